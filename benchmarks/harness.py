@@ -21,6 +21,7 @@ from shared.ports import LOOPBACK, claim_port
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "b6e6ac6"  # 0.1.0
 _RELEASED_ENTRY = "from testbed.cli import main; main()"
+_RELEASE_ALONE_NEEDS = "uplot-python==1.1.1"
 COMMAND = str(Path(sys.executable).with_name("aoi-testbed"))
 
 
@@ -41,6 +42,8 @@ def released():
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        install = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--no-deps"]
+        subprocess.run([*install, "--target", folder, _RELEASE_ALONE_NEEDS], check=True)
         yield Path(folder)
 
 
