@@ -82,6 +82,7 @@ class ChannelBroker(Node):
         self.phase: Phase = "starting"
         self._scenario = scenario
         self._topics = topics
+        self._peer_topics = topics.control, topics.status
         self.is_stale = False
         self._notebook = notebook = notebook or Notebook()
         is_vouched_for = notebook.run == run
@@ -152,7 +153,7 @@ class ChannelBroker(Node):
     def receive(self, topic: str, payload: bytes, now: float) -> None:
         if now >= self._slots.deadline:
             self._advance(now)  # the timer is late, but this message is later still
-        if topic in (self._topics.control, self._topics.status):
+        if topic in self._peer_topics:
             self._on_peer(TO_CHANNEL_BROKER.read_or_none(payload), now)
         else:
             self._post.receive(topic, payload, now)
@@ -409,7 +410,7 @@ class ChannelBroker(Node):
         self._journal.close(stopped, now)
         self._enter("storing", now)
 
-    def _awaited(self) -> list[str]:
+    def _awaited(self) -> Sequence[Member | str]:
         """Whom the run cannot go on without."""
         monitor = ["the monitor"]
         injector = ["'aoi-testbed faults', which applies the scenario's faults"]
@@ -422,9 +423,7 @@ class ChannelBroker(Node):
         if self.phase == "running" and (not self._scenario.slot_ms or self._slots.is_behind):
             if not self._slots.is_open:
                 return monitor if self._journal.is_full else injector
-            return [str(each) for each in self._roster if self._slots.awaits(each)] or [
-                "any source"
-            ]
+            return self._slots.awaited() or ["any source"]
         return monitor if self.phase == "storing" else []
 
     def _beat(self, now: float) -> None:
@@ -445,8 +444,9 @@ class ChannelBroker(Node):
             phase=self.phase,
             slot=self._slots.closed,
             waiting_for=waiting_for,
-            members=[(member.name, self._attendance.presence(member)) for member in self._roster],
             faults_due=self._faults.due,
+            names="/".join([member.name for member in self._roster]),
+            presences="".join([self._attendance.presence(member)[0] for member in self._roster]),
         )
         self.send(self._topics.status, status)
         if self._journal.dropped_slots:

@@ -10,6 +10,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from channel_broker.notebook import Entry, Notebook
@@ -170,11 +172,11 @@ class Journal:
 
     def _seal(self, now: float, closing: Closing | None = None) -> None:
         columns: dict[str, Any] = {
-            name: [row[index] for row in self._rows]
+            name: [*map(itemgetter(index), self._rows)]
             for index, name in enumerate(SlotRecord._fields)
         }
         for name in ("channel", "acquired", "success", "response_us", "decision_us"):
-            columns[name] = [cell for row in columns[name] for cell in row]
+            columns[name] = [*chain.from_iterable(columns[name])]
         batch = Batch(
             run=self._run,
             number=self.batches,

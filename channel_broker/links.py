@@ -107,8 +107,10 @@ class Links:
         """
         if source in self._cut:
             return
-        link = self._links.get((source, way))
-        for delay in link.delays(str(label)) if link else (0.0,):
+        if not (link := self._links and self._links.get((source, way))):
+            deliver(name, message, now)
+            return
+        for delay in link.delays(str(label)):
             if not delay:
                 deliver(name, message, now)
             elif len(self._in_flight) < _MOST_IN_FLIGHT:

@@ -6,6 +6,7 @@ is blamed.
 
 import logging
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from shared.node import Silence
@@ -22,7 +23,7 @@ _FIRST_REMINDER_S = 3.0
 class Wait(NamedTuple):
     phase: Phase
     progress: int  # any count that moves while the run does
-    awaited: list[str]
+    awaited: Sequence[object]  # as `str` names them
     longest_s: float
 
 
@@ -66,7 +67,8 @@ class Patience:
             self._stall.broken(now)
         stalled_s, unheard_s = self._stall.seconds(now), self._server_silence.seconds(now)
         awaited = wait.awaited if stalled_s > _STALL_S or wait.phase == "joining" else []
-        names = ", ".join(awaited[:8]) + (f" and {len(awaited) - 8} more" if awaited[8:] else "")
+        names = ", ".join(map(str, awaited[:8]))
+        names += f" and {len(awaited) - 8} more" if awaited[8:] else ""
         give_up = None
         if unheard_s > (self._long_s if wait.phase == "starting" else self._short_s):
             cause = server_trouble or "the MQTT server passes on no messages"

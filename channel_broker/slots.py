@@ -97,6 +97,9 @@ class Slots:
     def awaits(self, member: Member) -> bool:
         return member.number in self._awaited
 
+    def awaited(self) -> list[Member]:
+        return [self._members[number - 1] for number in sorted(self._awaited)]
+
     def is_asleep(self, member: Member) -> bool:
         return self.closed < self._exchanges[member.number - 1].sleeps
 
@@ -233,9 +236,11 @@ class Slots:
 
     def _play(self, answers: list[Answer], closed_us: int, lateness_us: int, now: float) -> None:
         slot, exchanges = self.closed + 1, self._exchanges
-        choices = [attempt.channel if attempt else 0 for attempt, _ in answers]
-        responses = [response_us for _, response_us in answers]
-        decisions = [_decision_us(attempt) for attempt, _ in answers]
+        choices, responses, decisions = [], [], []
+        for attempt, response_us in answers:
+            choices.append(attempt.channel if attempt else 0)
+            responses.append(response_us)
+            decisions.append(_decision_us(attempt))
         states, ages, acquired, success = self._medium.play(choices)
         record = SlotRecord(
             states,

@@ -1,6 +1,6 @@
 """What the channel broker, the monitor and the launcher say to each other. No source sees it."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import BaseModel, Field
 
@@ -20,6 +20,8 @@ EventKind = Literal[
     "lost-events",
 ]
 
+_PRESENCES: dict[str, Presence] = {each[0]: each for each in get_args(Presence)}
+
 
 class Status(Message):
     """The channel broker's heartbeat."""
@@ -29,8 +31,15 @@ class Status(Message):
     phase: Phase
     slot: int  # the last that closed
     waiting_for: str
-    members: list[tuple[str, Presence]]
     faults_due: int  # how many of the schedule should have been applied by now
+    # Two texts, since three processes read every heartbeat and only the dashboard wants these.
+    names: str  # joined by "/", which no name holds
+    presences: str  # each one's first letter
+
+    @property
+    def members(self) -> list[tuple[str, Presence]]:
+        presences = map(_PRESENCES.__getitem__, self.presences)
+        return list(zip(self.names.split("/"), presences, strict=True))
 
 
 class Header(Message):

@@ -32,6 +32,7 @@ from source_agent.shelf import current_shelf
 log = logging.getLogger(__name__)
 
 _POLL_S = 0.02
+_POLL_WHILE_PLAYING_S = 0.1  # the slots need the cores
 _LOOK_AT_SOURCES_S = 0.25
 _POLICIES_LEAVE_S = 1
 _MONITOR_LEAVES_S = 5
@@ -169,7 +170,8 @@ class Launcher:
                 show(status.slot if status else 0)
                 if not (status and status.phase == "ended"):
                     self._check_children(has_begun=bool(status and status.phase != "joining"))
-                await asyncio.sleep(_POLL_S)
+                is_playing = status and status.phase == "running" and status.slot
+                await asyncio.sleep(_POLL_WHILE_PLAYING_S if is_playing else _POLL_S)
 
     def _check_children(self, has_begun: bool) -> None:
         monitor_status = self._monitor.exit_status

@@ -109,7 +109,8 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
     curves = dict(zip(tally.oracles, regrets, strict=True))
     oracles = distinct_oracles(summary)
     ((_, stage),) = account.scenario.stages(max(tally.last_slot, 1), 1)
-    shown = _shown(account, summary, [state for _, state in status.members])
+    members = status.members
+    shown = _shown(account, summary, [state for _, state in members])
     notes = one_line_a_source(summary) + [NEGATIVE_REGRET] * ((summary["regret"] or 0) < 0)
     return {
         "headline": title,
@@ -119,7 +120,7 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
             "notes": notes,
             "folder": str(monitor.recording.folder),
             "files": [name for name in result_files(monitor) if "/" not in name],
-            "sources": _sources(account, summary, status.members, stage.source_mu, recent, shown),
+            "sources": _sources(account, summary, members, stage.source_mu, recent, shown),
             "history": whole_run(account.history, shown),
             "channels": _channels(summary, stage.mu, tally.world.has_one_mu),
             "regret": {"slot": slots, "against": {name: curves[name] for name in oracles}},

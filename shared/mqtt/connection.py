@@ -60,12 +60,13 @@ class Connection(asyncio.Protocol):
         self._has_heard = True
         try:
             for kind, body in self._splitter.feed(data):
-                if kind not in (packets.PUBLISH, packets.RETAINED_PUBLISH):
+                if kind != packets.PUBLISH and kind != packets.RETAINED_PUBLISH:
                     self._on_answer(kind, body)
                 elif self._is_listening:
                     topic, payload = packets.read_publish(body)
-                    self._deliver(topic, payload, kind == packets.RETAINED_PUBLISH)
-            if not self._accepted.done() and not self._may_be_connack(self._splitter.fragment):
+                    self._deliver(topic, payload, kind != packets.PUBLISH)
+            fragment = self._splitter.fragment
+            if fragment and not self._accepted.done() and not self._may_be_connack(fragment):
                 raise packets.Malformed
         except packets.Malformed:
             self._lose(self._endpoint.trouble(f"its answer is not MQTT; {self._endpoint.advice}"))

@@ -69,7 +69,10 @@ def _publish_head(topic: str, size: int) -> bytes:
 
 
 def publish(messages: Iterable[tuple[str, bytes]]) -> bytes:
-    return b"".join([_publish_head(topic, len(payload)) + payload for topic, payload in messages])
+    stream: list[bytes] = []
+    for topic, payload in messages:
+        stream += _publish_head(topic, len(payload)), payload
+    return b"".join(stream)
 
 
 def read_publish(body: bytes) -> tuple[str, bytes]:
@@ -108,8 +111,13 @@ class Splitter:
         packets, start, size = [], 0, len(data)
         while start < size:
             body = start + 3
-            if body <= size and data[start + 1] >= _MORE > data[start + 2]:  # a slot's messages
-                end = body + data[start + 1] + _MORE * (data[start + 2] - 1)
+            if body > size:
+                body, end = _span(data, start)
+            elif (length := data[start + 1]) < _MORE:  # a slot's messages take this way or the next
+                body -= 1
+                end = body + length
+            elif data[start + 2] < _MORE:
+                end = body + length + _MORE * (data[start + 2] - 1)
             else:
                 body, end = _span(data, start)
             if end > size:

@@ -146,7 +146,8 @@ def test_a_sweeps_report_leaves_out_what_has_no_meaning(tmp_path):
 def test_the_dashboard_draws_these_worlds(page, crowd, links):
     for shown, rows, strips in (crowd, 10, 0), (links, 2, 2):
         members, readings = shown.monitor.status.members, shown.monitor.recording.account.readings
-        members[:] = [("W" * 64, state) for _, state in members]
+        longest = {"names": "/".join(["W" * 64] * len(members))}
+        shown.monitor.status = shown.monitor.status.model_copy(update=longest)
         readings |= dict.fromkeys(range(1, len(members) + 1), (1, "W" * 200))
         with served(shown.monitor) as address:
             page.goto(address)
