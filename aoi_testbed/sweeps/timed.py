@@ -3,13 +3,17 @@
 import contextvars
 import itertools
 import logging
+from typing import Any
 
 import numpy as np
 
 from aoi_testbed.launch.in_process import TOPICS, LocalRun
 from aoi_testbed.sweeps import loops
+from monitor.figures.misses import Misses
 from monitor.figures.tally import Tally
+from monitor.figures.timing import DelaysNeeded
 from monitor.recording import unpack
+from monitor.summaries.caveats import delay_needed
 from shared.errors import TestbedError
 from shared.node import Node
 from shared.records import FROM_CHANNEL_BROKER, Batch, Stored
@@ -34,6 +38,12 @@ class _Counter(Node):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(TOPICS.status, TOPICS.record)
         self.tally = Tally(scenario, loops.run_kernel)
+        self._scenario = scenario
+        self._misses = Misses(self.tally.world)
+        self._delays = DelaysNeeded(scenario)
+        self._late = np.zeros(scenario.sources, np.int64)
+        self._agents = [{"absences": 0} for _ in range(scenario.sources)]
+        self._held_late: list[tuple[int, int, int, int]] = []
         self._block_slots = _BLOCK_CELLS // max(scenario.sources, scenario.channels)
         self._held: list[Batch] = []
         self._batches = self._held_slots = 0
@@ -52,20 +62,41 @@ class _Counter(Node):
         if batch.states:
             self._held.append(batch)
             self._held_slots += len(batch.states)
-        if self._held and (batch.closing or self._held_slots >= self._block_slots):
+        self._held_late += batch.late
+        for event in batch.events:
+            if event.kind == "gone" and event.source:
+                self._agents[event.source - 1]["absences"] += 1
+        if batch.closing or self._held_slots >= self._block_slots:
+            self._count_held()
+
+    def _count_held(self) -> None:
+        if self._held:
             columns = {
                 name: list(itertools.chain.from_iterable(getattr(b, name) for b in self._held))
                 for name in _COLUMNS
             }
             whole = self._held[0].model_copy(update=columns)
-            self.tally.add(unpack(whole, np.array(whole.ages))[0])
-            self._held, self._held_slots = [], 0
+            block = unpack(whole, np.array(whole.ages))[0]
+            for count in (self.tally, self._misses, self._delays):
+                count.add(block)
+        slot, source, response_us, _ = np.array(self._held_late, np.int64).reshape(-1, 4).T
+        np.add.at(self._late, source - 1, 1)
+        self._delays.add_to(slot, source - 1, response_us, late=True)
+        self._held, self._held_late, self._held_slots = [], [], 0
+
+    def figures(self) -> dict[str, Any]:
+        figures = self.tally.figures() | self.tally.figures_in_ms()
+        streaks = self._misses.longest.tolist()
+        known = {"agents": self._agents, "feedback_delay": self._scenario.feedback_delay}
+        advice = delay_needed(figures | known | {"late": self._late}, streaks, self._delays)
+        return figures | {"longest_miss": streaks, "delay_needed": advice and advice[0]}
 
     def tick(self, now: float) -> None:
         self.wake_at = float("inf")
 
 
-def simulate_timed(scenario: Scenario) -> Tally:
+def simulate_timed(scenario: Scenario) -> tuple[Tally, dict[str, Any]]:
+    """Also returns the run's figures, which are more than the tally's."""
     counter = _Counter(scenario)
     run, heard = LocalRun(scenario, counter), _is_heard.set(False)
     try:
@@ -74,4 +105,4 @@ def simulate_timed(scenario: Scenario) -> Tally:
         _is_heard.reset(heard)
     if run.broker.ending and run.broker.ending.error:
         raise TestbedError(f"a sweep needs whole runs, but: {run.broker.ending.error}")
-    return counter.tally
+    return counter.tally, counter.figures()

@@ -62,11 +62,13 @@ def play(cell: Cell, run: int, remark: Remark = lambda _: None) -> dict[str, Any
     changes = tuple(change.model_copy(update=shuffled(change)) for change in base.mu_changes)
     scenario = base.model_copy(update=shuffled(base) | {"seed": seed, "mu_changes": changes})
     try:
-        tally = simulate_timed(scenario) if scenario.slot_ms else simulate(scenario, remark)
+        if scenario.slot_ms:
+            tally, figures = simulate_timed(scenario)
+        else:
+            figures = (tally := simulate(scenario, remark)).figures()
     except TestbedError as error:
         raise type(error)(f"seed {seed}: {error}") from None
     slots, regret = tally.regret_curve.points()[:, :2].T.tolist()
-    figures = tally.figures() | (tally.figures_in_ms() if scenario.slot_ms else {})
     return figures | {
         "seed": seed,
         "mu": scenario.mu,

@@ -7,11 +7,9 @@ import logging
 from collections import deque
 from typing import Any
 
-import numpy as np
-
-from monitor.figures.ages import ages_through
 from monitor.figures.block import Block
 from monitor.figures.history import History
+from monitor.figures.misses import Misses
 from monitor.figures.starvation import starved_sources
 from monitor.figures.tally import Tally
 from monitor.figures.timing import Timing
@@ -19,6 +17,7 @@ from monitor.storage.run_store import Store
 from monitor.summaries.caveats import (
     Downtime,
     delay_advice,
+    delay_needed,
     missed_by_fault,
     record_warnings,
     source_warnings,
@@ -29,7 +28,7 @@ from monitor.summaries.run_text import channel_model
 from shared.errors import TestbedError
 from shared.files import write_text
 from shared.messages import AS_TOLD
-from shared.records import NOT_MEASURED, Event
+from shared.records import Event
 
 log = logging.getLogger(__name__)
 
@@ -58,10 +57,8 @@ class Account:
         self._summary_failed = False
         self._refusals: Refusals = {}
         self._faults = self._outages = 0
-        self._comebacks = self._slots_down = 0
-        self._missed_while_down = np.zeros(scenario.sources, dtype=np.int64)
-        self._since_played = np.ones(scenario.sources, dtype=np.int64)
-        self._longest_miss = np.zeros(scenario.sources, dtype=np.int64)
+        self._comebacks = 0
+        self._misses = Misses(self.tally.world)
         for block in store.blocks():
             self.add(block)
         self.add_events(store.events())
@@ -70,15 +67,7 @@ class Account:
         self.tally.add(block)
         self.timing.add(block)
         self.history.add(block)
-        played = (block.channel > 0) | block.idle(self.tally.world)
-        if self.scenario.slot_ms and block.times:
-            was_down = block.times.lateness == NOT_MEASURED  # the channel broker
-            self._slots_down += int(was_down.sum())
-            self._missed_while_down += (~played[was_down]).sum(axis=0)
-            played[was_down] = True
-        since, self._since_played = ages_through(played, self._since_played)
-        longest = np.maximum(since.max(axis=0), self._since_played) - 1
-        self._longest_miss = np.maximum(self._longest_miss, longest)
+        self._misses.add(block)
         self.readings |= {source: (slot, value) for slot, source, value in block.readings}
         self.recent.append(block)
         while sum(map(len, self.recent)) - len(self.recent[0]) >= _RECENT_SLOTS:
@@ -145,17 +134,19 @@ class Account:
         return summary | {"warnings": self._warnings(summary)}
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
-        downtime = Downtime(self._comebacks, self._slots_down, self._missed_while_down.tolist())
+        misses = self._misses
+        downtime = Downtime(self._comebacks, misses.slots_down, misses.while_down.tolist())
         found = [*record_warnings(summary, self._outages, downtime)]
         summary = without_downtime(summary, downtime)
-        streaks = self._longest_miss.tolist()
+        streaks = misses.longest.tolist()
         # A run stored before the key existed keeps the warnings that it had.
         is_recent = "feedback_delay" in self.store.meta["scenario"]
         if is_recent:
             found += device_warnings(summary, self.tally.world, self._refusals)
         found += source_warnings(summary, streaks)
-        if self.timing.delays_needed and is_recent:
-            found += delay_advice(summary, streaks, self.timing.delays_needed)
+        needed = self.timing.delays_needed if is_recent else None
+        if needed and (advice := delay_needed(summary, streaks, needed)):
+            found.append(delay_advice(*advice))
         if summary["complete"] and (unapplied := len(self.scenario.faults) - self._faults):
             found.append(f"{unapplied} of the scenario's faults were not applied in time")
         return found

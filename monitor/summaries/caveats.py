@@ -13,6 +13,7 @@ from shared.limits import MAX_FEEDBACK_DELAY
 _TOLERATED_SHARE = 0.01
 _TOLERATED_STREAK = 5
 _SOURCES_NAMED = 10
+BEYOND_ANY_DELAY = f"answers came over {MAX_FEEDBACK_DELAY:,} slots late, beyond any feedback_delay"
 
 
 class Downtime(NamedTuple):
@@ -75,10 +76,12 @@ def source_warnings(summary: dict[str, Any], longest_streaks: list[int]) -> Iter
         )
 
 
-def delay_advice(
+def delay_needed(
     summary: dict[str, Any], longest_streaks: list[int], needed: DelaysNeeded
-) -> Iterator[str]:
-    """For the sources that late answers cost too many slots. An absence is not a slow link."""
+) -> tuple[int, bool] | None:
+    """If late answers cost a source too many slots: the delay that would serve, and whether it
+    serves them all. An absence is not a slow link.
+    """
     each = zip(missed_by_fault(summary), longest_streaks, strict=True)
     slow = [
         index + 1
@@ -88,17 +91,25 @@ def delay_advice(
         and _are_too_many(summary, *misses)
     ]
     if not slow:
-        return
+        return None
     for_most, for_all = (needed.smallest(slow, share) for share in (_TOLERATED_SHARE, 0))
     delay = for_most if for_most > summary["feedback_delay"] else for_all
+    return delay, delay == for_all
+
+
+def delay_advice(delay: int, serves_all: bool) -> str:
     if delay > MAX_FEEDBACK_DELAY:
-        yield f"answers came over {MAX_FEEDBACK_DELAY:,} slots late, beyond any feedback_delay"
-        return
-    served = "all" if delay == for_all else f"{1 - _TOLERATED_SHARE:.0%}"
-    yield (
+        return BEYOND_ANY_DELAY
+    served = "all" if serves_all else f"{1 - _TOLERATED_SHARE:.0%}"
+    return (
         f"answers came late: feedback_delay = {delay} is the smallest at which {served} of them "
         "would have been in time"
     )
+
+
+def is_shut_out(peak_age: int, longest_streak: int) -> bool:
+    """Whether a starved source has the others to blame. If not, its misses are the news."""
+    return longest_streak < peak_age / 2
 
 
 def _are_too_many(summary: dict[str, Any], missed: int, longest_streak: int) -> bool:
@@ -113,7 +124,7 @@ def _about(summary: dict[str, Any], source: int, missed: int, longest_streak: in
         why = f"; {late} came late, so it, its link or the host did not keep the pace" * bool(late)
         yield f"source {source} missed {missed} slots, up to {longest_streak} in a row{why}"
     peak, oracle = (summary[key][source - 1] for key in ("max_aoi", "oracle_max_aoi"))
-    if source in summary["starved"] and longest_streak < peak / 2:  # else its misses are the news
+    if source in summary["starved"] and is_shut_out(peak, longest_streak):
         yield (
             f"source {source} was starved: its age reached {peak:,} slots, "
             f"and under the oracle only {oracle:,}"

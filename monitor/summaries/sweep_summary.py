@@ -13,6 +13,7 @@ from monitor.figures.oracles import ORACLES, ROUND_ROBIN, oracles_of
 from monitor.figures.starvation import starved_sources
 from monitor.figures.theory import EXACT_ROTATION_SOURCES
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
+from monitor.summaries.caveats import BEYOND_ANY_DELAY, is_shut_out
 from monitor.summaries.run_text import (
     aligned,
     channel_model,
@@ -23,6 +24,7 @@ from monitor.summaries.run_text import (
 )
 from monitor.summaries.statistics import FEW_RUNS, LEVEL, Means, Sample, dominant_runs
 from shared.errors import printable
+from shared.limits import MAX_FEEDBACK_DELAY
 from shared.world import World
 
 # The figures that have an entry per source, and how a run's exported row makes one number of each.
@@ -50,6 +52,14 @@ def _curve(figures: dict[str, Any]) -> dict[str, Any]:
     return kept | {"low": low, "high": high}
 
 
+def _has_starved(run: dict[str, Any]) -> bool:
+    streaks = run.get("longest_miss")  # only a run with slot_ms can miss
+    return any(
+        not streaks or is_shut_out(run["max_aoi"][m - 1], streaks[m - 1])
+        for m in starved_sources(run)
+    )
+
+
 def _summarise_cell(
     store: SweepStore, index: int
 ) -> tuple[dict[str, Any], dict[int, int], list[int]]:
@@ -57,11 +67,12 @@ def _summarise_cell(
     cell = store.cells[index]
     samples = {key: Sample(*_RANGES.get(key, ())) for key in (*_RANGES, *ORACLES, "curve")}
     means: defaultdict[str, Means] = defaultdict(Means)
-    regrets, slots, starving = {}, [], []
+    regrets, slots, starving, delays = {}, [], [], []
     for run in store.runs(index):
         regrets[run["seed"]], slots = run["regret"], run["curve"]["slot"]
-        if starved_sources(run):
+        if _has_starved(run):
             starving.append(run["seed"])
+        delays.append(run.get("delay_needed") or 0)
         values = run | run["regret_against"] | run["wasted"]
         values |= {"miss_rate": miss_rate(run), "curve": run["curve"]["regret"]}
         for key, sample in samples.items():
@@ -88,6 +99,7 @@ def _summarise_cell(
             "slots": scenario.slots,
             "slot_ms": scenario.slot_ms,
             "virtual_time": scenario.virtual_time,
+            "delay_needed": max(delays) or None,
             "seed": scenario.seed,
             "runs": len(regrets),
             "shuffle": cell.shuffle,
@@ -120,6 +132,11 @@ def _dominance_warning(cell: dict[str, Any], runs: int) -> str:
         f"most of {cell['policy']}'s mean regret comes from {runs:,} of {cell['runs']:,} runs "
         f"({instance_title(cell)}); the mean is {mean} and the median {median}, so quote both"
     )
+
+
+def _lateness_warning(cell: dict[str, Any], delay: int) -> str:
+    advice = f"answers came late, and feedback_delay = {delay} is the smallest to serve every run"
+    return f"{BEYOND_ANY_DELAY if delay > MAX_FEEDBACK_DELAY else advice} ({instance_title(cell)})"
 
 
 def _few_runs_warnings(cells: list[dict[str, Any]]) -> list[str]:
@@ -181,6 +198,8 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
                 warnings.append(_starvation_warning(entries[index], starving))
             if dominant := dominant_runs(regrets[index].values()):
                 warnings.append(_dominance_warning(entries[index], dominant))
+        if delay := max(entry["delay_needed"] or 0 for entry in entries.values()):
+            warnings.append(_lateness_warning(entries[indices[0]], delay))
         differing = significant_pairs(regrets)
         for index, entry in entries.items():
             worse = [i for i in indices if entries[i]["regret"]["mean"] > entry["regret"]["mean"]]

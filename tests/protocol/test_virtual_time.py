@@ -166,6 +166,23 @@ def test_a_sweep_has_the_runs_of_virtual_time(run, scratch, caplog):
     assert "Slots missed on the virtual clock" in (sweep.folder / "report.html").read_text()
 
 
+@pytest.mark.xdist_group("sweeps")
+def test_a_sweep_names_the_delay_that_its_runs_needed(run, scratch):
+    def swept(**settings):
+        given = {"policies": ["random", "dlf"], "runs": 2, "slots": 100, "slot_ms": 10, "jobs": 1}
+        return aoi_testbed.sweep(out=scratch(), report=False, **given, **settings).summary
+
+    # Round trips of 8, 24 and 42 ms take one, three and five slots.
+    summary = swept(vary={"impairments.delay_ms": [4, 12, 21]})
+    assert [cell["delay_needed"] for cell in summary["cells"]] == [None, None, 2, 2, 4, 4]
+    late = [warning for warning in summary["warnings"] if "came late" in warning]
+    assert len(late) == 2 and "feedback_delay = 4 " in late[1] and "delay_ms=21" in late[1]
+    served = swept(impairments={"delay_ms": 21}, feedback_delay=4)["cells"][0]
+    assert served["delay_needed"] is None and served["miss_rate"]["mean"] == 0
+    paused = swept(faults=faults((10, 1, "pause"), (95, 1, "resume")), source_timeout_s=0.5)
+    assert paused["cells"][0]["delay_needed"] is None  # an absence is not a slow link
+
+
 def test_a_timed_sweep_is_told_from_one_of_other_code(monkeypatch):
     timed, lock_step = build_scenario({"slot_ms": 1}), build_scenario({})
     before = digest.code_digest(timed), digest.code_digest(lock_step)

@@ -47,3 +47,20 @@ def test_a_sweep_warns_of_a_lock_up(scratch, policy, without):
 )
 def test_weak_channels_outages_and_short_runs_are_not_starvation(scratch, settings):
     assert "starved" not in swept(scratch(), **{"policy": "dlf"} | settings)
+
+
+@pytest.mark.parametrize(
+    "cause",
+    [
+        {"impairments": [{"delay_ms": 20}]},
+        {"faults": [{"slot": 20, "source": 2, "action": "kill"}]},
+    ],
+    ids=["late", "killed"],
+)
+def test_a_source_that_misses_its_slots_is_not_starved(scratch, cause):
+    assert "starved" not in swept(scratch(), slots=400, slot_ms=10, virtual_time=True, **cause)
+
+
+def test_a_lock_up_is_still_found_in_real_time(scratch):
+    timed = {"slots": 600, "slot_ms": 10, "virtual_time": True}
+    assert "starved a source" in swept(scratch(), policy="dlf", collision="all-lose", **timed)
