@@ -93,7 +93,7 @@ async def on_aiomqtt(port: int, topic: str, react: React, ready: Callable[[], Me
 
 
 async def on_ours(port: int, topic: str, react: React, ready: Callable[[], Messages]) -> None:
-    """The product's client on the product's loop: the most that tuning the cores could reach."""
+    """The product's client on the product's loop."""
     done = asyncio.Event()
 
     def send(messages: Messages | None) -> None:

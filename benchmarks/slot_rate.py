@@ -12,6 +12,7 @@ import trustme
 
 from bare_loops import on_aiomqtt, on_ours, on_paho, slots_per_second
 from harness import Run, bare_mosquitto, verdict
+from policy_loop import policy_alone
 from shared.ports import LOOPBACK
 
 ROUNDS = 7
@@ -52,6 +53,7 @@ if __name__ == "__main__":
                 "product": product_rate(),
                 "product over TLS": tls_rate(Path(folder)),
                 "our client": slots_per_second(on_ours, SLOTS, False),
+                "policy alone": policy_alone(SLOTS),
                 "paho": slots_per_second(on_paho, SLOTS // 5),
                 "paho without the listener": slots_per_second(on_paho, SLOTS // 5, False),
                 "aiomqtt": slots_per_second(on_aiomqtt, SLOTS // 15),
@@ -62,5 +64,5 @@ if __name__ == "__main__":
     for name, target in TARGETS.items():
         ratio = median(rates["product"] / rates[name] for rates in rounds)
         verdict(f"product / bare {name}, median", ratio, f"≥ {target}", ratio >= target)
-    for one, other in (("product over TLS", "product"), ("our client", "C")):
+    for one, other in (("product over TLS", "product"), ("our client", "C"), ("policy alone", "C")):
         print(f"{one} / {other}, median: {median(each[one] / each[other] for each in rounds):.2f}")
