@@ -3,6 +3,7 @@
 Invariants:
 - The first join takes the place, so one start of an agent is only ever sent one brief.
 - The welcome waits until the agent holds its whole brief and has stated its whole label.
+- The run begins only once every welcome has crossed its link, so that joining costs no slot.
 - Only a welcomed agent is waited for, recorded as playing, or has its attempts counted.
 """
 
@@ -53,7 +54,7 @@ class Admission:
             member = member or self._roster.place_for(name, join)
             self._hand_over(member, name, join, now)
         if member.welcomed:
-            self._post.send(member, self._terms.welcome(member.number, join), now)
+            self._send_welcome(member, join, now)
         elif brief := self._terms.brief(member.number, join):
             for part in brief:
                 self._post.send(member, part, now)
@@ -78,10 +79,17 @@ class Admission:
     def _welcome(self, member: Member, join: Join, label: str, now: float) -> None:
         member.welcome()
         self._note("restarted" if self._slots.has_started else "joined", now, member, label)
+        self._send_welcome(member, join, now)
         if self._slots.has_started:
             log.info("%s restarted at slot %d", member, self._slots.closed + 1)
-        self._post.send(member, self._terms.welcome(member.number, join), now)
-        self._attendance.expect(member, now)
+            self._attendance.expect(member, now)
+
+    def _send_welcome(self, member: Member, join: Join, now: float) -> None:
+        def on_crossing(at: float) -> None:
+            if not self._slots.has_started and member.token == join.token and not member.present:
+                self._attendance.expect(member, at)
+
+        self._post.welcome(member, self._terms.welcome(member.number, join), on_crossing, now)
 
     def sender_of(self, name: str, attempt: Attempt) -> Member:
         """Raises BadMessage unless the attempt is from an agent that was admitted to this run."""

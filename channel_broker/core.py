@@ -147,6 +147,10 @@ class ChannelBroker(Node):
         return self._journal.is_stored
 
     @property
+    def slots_played(self) -> int:
+        return self._slots.closed
+
+    @property
     def deadline(self) -> float:
         return self._slots.deadline
 
@@ -401,7 +405,8 @@ class ChannelBroker(Node):
             self._finished_at = now
             self._slots.open(now)
         pending = self._slots.may_still_answer() or self._faults.are_pending
-        if not pending or now - self._finished_at > _LAST_ANSWERS_S:
+        longest_s = _LAST_ANSWERS_S + self._scenario.source_timeout_s * self._links.is_busy
+        if not pending or now - self._finished_at > longest_s:
             self._store(None, now)
 
     def _store(self, stopped: str | None, now: float) -> None:

@@ -44,8 +44,21 @@ class Post:
     def rejected(self) -> dict[str, dict[str, int]]:
         return self._complaints.totals()
 
-    def send(self, member: Member, message: Brief | Welcome | End, now: float) -> None:
+    def send(self, member: Member, message: Brief | End, now: float) -> None:
         self.transmit(member, message.encode(), message.type, now)
+
+    def welcome(
+        self, member: Member, welcome: Welcome, on_crossing: Callable[[float], None], now: float
+    ) -> None:
+        """`on_crossing` is called with the time for each copy that gets over the link."""
+
+        def deliver(name: str, payload: bytes, at: float) -> None:
+            self._deliver(name, payload, at)
+            on_crossing(at)
+
+        member.earn_repeats()
+        payload = welcome.encode()
+        self._links.carry(member.number, "down", deliver, member.name, payload, welcome.type, now)
 
     def transmit(self, member: Member, payload: bytes, label: int | str, now: float) -> None:
         member.earn_repeats()

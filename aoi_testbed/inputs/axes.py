@@ -17,7 +17,14 @@ from shared.validation import explain, known_keys
 
 Axes = dict[str, list[Any]]
 
-_BRACKETS_IN_A_VALUE = {"mu": 1, "hide": 1, "link": 1, "weights": 1, "source_mu": 2}
+_BRACKETS_IN_A_VALUE = {
+    "mu": 1,
+    "hide": 1,
+    "link": 1,
+    "weights": 1,
+    "source_mu": 2,
+    "impairments.measured_ms": 1,
+}
 _IN_BRACKETS = {"weights": "[1,1,1],[4,2,1]", "source_mu": "[[.9,.5],[.4,.8]],[[.9,.9],[.4,.4]]"}
 _BEFORE_AN_AXIS = re.compile(r"[,;\s](?=[^\W\d][\w.-]{0,99}\s*=(?![^()]{0,4000}\)))")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from aoi_testbed.sweeps.engine import Simulation, start
 from aoi_testbed.sweeps.players import GaveUp, Players, PythonPlayers, Remark
-from aoi_testbed.sweeps.timed import simulate_timed
+from aoi_testbed.sweeps.timed import play_timed_until
 from shared.errors import TestbedError
 from shared.scenario import Scenario
 
@@ -32,19 +32,19 @@ def _seconds_per_slot(scenario: Scenario, players: Players) -> float:
         count = min(4 * count, scenario.slots - simulation.tally.slots)
 
 
-def _timed_seconds(scenario: Scenario, slots: int) -> float:
-    began = time.perf_counter()
-    simulate_timed(scenario.model_copy(update={"slots": slots}))
-    return time.perf_counter() - began
-
-
 def _timed_cost(scenario: Scenario) -> _Cost:
-    _timed_seconds(scenario, 1)  # loads what every later run finds ready
-    slots, set_up_s = 1, _timed_seconds(scenario, 1)
-    while (spent := _timed_seconds(scenario, slots := 4 * slots) - set_up_s) < _TIMED_STRETCH_S:
-        if slots >= scenario.slots:
-            break
-    return _Cost(set_up_s, max(spent, 0) / (slots - 1) / scenario.sources)
+    """The run is cut short, not shortened: a policy may depend on its horizon."""
+    play_timed_until(scenario, lambda played: played > 0)  # loads what later runs find ready
+    began, closed_at = time.perf_counter(), list[float]()
+
+    def is_enough(played: int) -> bool:
+        closed_at.extend([time.perf_counter()] * (played - len(closed_at)))
+        return played > 1 and closed_at[-1] - closed_at[0] > _TIMED_STRETCH_S
+
+    play_timed_until(scenario, is_enough)
+    playing_s = closed_at[-1] - closed_at[0] if closed_at else 0.0
+    per_slot_s = playing_s / max(len(closed_at) - 1, 1)
+    return _Cost(time.perf_counter() - began - playing_s, per_slot_s / scenario.sources)
 
 
 def _cost(scenario: Scenario, remark: Remark) -> _Cost:

@@ -156,4 +156,7 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
         for instance, each in itertools.product(instances, field)
     ]
     _check_seeds(cells, keys.runs)
+    links = (link for cell in cells for link in cell.scenario.impairments)
+    if "impairments.tail_sigma" in axes and not any(link.tail_ms for link in links):
+        raise InputError("impairments.tail_sigma has no effect without tail_ms; give that too")
     return cells

@@ -3,6 +3,7 @@
 import contextvars
 import itertools
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -87,22 +88,41 @@ class _Counter(Node):
     def figures(self) -> dict[str, Any]:
         figures = self.tally.figures() | self.tally.figures_in_ms()
         streaks = self._misses.longest.tolist()
-        known = {"agents": self._agents, "feedback_delay": self._scenario.feedback_delay}
-        advice = delay_needed(figures | known | {"late": self._late}, streaks, self._delays)
-        return figures | {"longest_miss": streaks, "delay_needed": advice and advice[0]}
+        scenario = self._scenario
+        known: dict[str, Any] = {"agents": self._agents, "late": self._late}
+        known |= {"feedback_delay": scenario.feedback_delay, "slot_ms": scenario.slot_ms}
+        decisions_ms = [scenario.virtual_decision_ms] * scenario.sources
+        advice = delay_needed(figures | known, streaks, decisions_ms, self._delays)
+        return figures | {"longest_miss": streaks, "delay_needed": advice and advice.delay}
 
     def tick(self, now: float) -> None:
         self.wake_at = float("inf")
 
 
+def _play_quietly(run: LocalRun, goes_on: Callable[[], bool] = lambda: True) -> None:
+    heard = _is_heard.set(False)
+    try:
+        run.play(goes_on)
+    finally:
+        _is_heard.reset(heard)
+
+
+def play_timed_until(scenario: Scenario, is_enough: Callable[[int], bool]) -> None:
+    """`is_enough` is given the slots played so far, before each event."""
+    run = LocalRun(scenario, _Counter(scenario))
+
+    def goes_on() -> bool:
+        if is_enough(run.broker.slots_played):
+            run.stop("the trial is over")
+        return True
+
+    _play_quietly(run, goes_on)
+
+
 def simulate_timed(scenario: Scenario) -> tuple[Tally, dict[str, Any]]:
     """Also returns the run's figures, which are more than the tally's."""
     counter = _Counter(scenario)
-    run, heard = LocalRun(scenario, counter), _is_heard.set(False)
-    try:
-        run.play()
-    finally:
-        _is_heard.reset(heard)
+    _play_quietly(run := LocalRun(scenario, counter))
     if run.broker.ending and run.broker.ending.error:
         raise TestbedError(f"a sweep needs whole runs, but: {run.broker.ending.error}")
     return counter.tally, counter.figures()

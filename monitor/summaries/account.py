@@ -16,8 +16,7 @@ from monitor.figures.timing import Timing
 from monitor.storage.run_store import Store
 from monitor.summaries.caveats import (
     Downtime,
-    delay_advice,
-    delay_needed,
+    delay_warnings,
     missed_by_fault,
     record_warnings,
     source_warnings,
@@ -144,9 +143,8 @@ class Account:
         if is_recent:
             found += device_warnings(summary, self.tally.world, self._refusals)
         found += source_warnings(summary, streaks)
-        needed = self.timing.delays_needed if is_recent else None
-        if needed and (advice := delay_needed(summary, streaks, needed)):
-            found.append(delay_advice(*advice))
+        if self.timing.delays_needed and is_recent:
+            found += delay_warnings(summary, streaks, self.timing.delays_needed)
         if summary["complete"] and (unapplied := len(self.scenario.faults) - self._faults):
             found.append(f"{unapplied} of the scenario's faults were not applied in time")
         return found

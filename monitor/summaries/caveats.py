@@ -13,6 +13,8 @@ from shared.limits import MAX_FEEDBACK_DELAY
 _TOLERATED_SHARE = 0.01
 _TOLERATED_STREAK = 5
 _SOURCES_NAMED = 10
+NOTHING_TO_PLAY = "feedback_delay is as long as the run, so no source had a slot to play"
+TOO_SLOW_FOR_ANY_DELAY = "a decision takes longer than a slot, which no feedback_delay makes up for"
 BEYOND_ANY_DELAY = f"answers came over {MAX_FEEDBACK_DELAY:,} slots late, beyond any feedback_delay"
 
 
@@ -43,6 +45,8 @@ def record_warnings(summary: dict[str, Any], outages: int, downtime: Downtime) -
             f"the channel broker was down {downtime.outages}×, over {downtime.slots} slots; the "
             f"{sum(downtime.missed)} attempts missed in them are not the sources' fault"
         )
+    if summary["feedback_delay"] >= summary["planned_slots"]:
+        yield NOTHING_TO_PLAY
     if gaps := summary["gaps"]:
         lost = sum(last - first + 1 for first, last in gaps)
         yield (
@@ -76,35 +80,65 @@ def source_warnings(summary: dict[str, Any], longest_streaks: list[int]) -> Iter
         )
 
 
+class DelayAdvice(NamedTuple):
+    delay: int
+    serves_all: bool  # of the late answers
+    unanswered: int  # slots of the same sources, if they are many
+
+
+def _cannot_keep_up(summary: dict[str, Any], decision_ms: float) -> bool:
+    return bool(decision_ms > summary["slot_ms"])
+
+
 def delay_needed(
-    summary: dict[str, Any], longest_streaks: list[int], needed: DelaysNeeded
-) -> tuple[int, bool] | None:
-    """If late answers cost a source too many slots: the delay that would serve, and whether it
-    serves them all. An absence is not a slow link.
+    summary: dict[str, Any],
+    longest_streaks: list[int],
+    decisions_ms: list[float],
+    needed: DelaysNeeded,
+) -> DelayAdvice | None:
+    """For the sources that late answers cost too many slots.
+
+    An absence is not a slow link, and no delay serves a source that falls ever further behind.
     """
-    each = zip(missed_by_fault(summary), longest_streaks, strict=True)
+    missed, late = missed_by_fault(summary), summary["late"]
     slow = [
         index + 1
-        for index, misses in enumerate(each)
-        if summary["late"][index]
+        for index, streak in enumerate(longest_streaks)
+        if late[index]
         and not summary["agents"][index]["absences"]
-        and _are_too_many(summary, *misses)
+        and not _cannot_keep_up(summary, decisions_ms[index])
+        and _are_too_many(summary, missed[index], streak)
     ]
     if not slow:
         return None
     for_most, for_all = (needed.smallest(slow, share) for share in (_TOLERATED_SHARE, 0))
     delay = for_most if for_most > summary["feedback_delay"] else for_all
-    return delay, delay == for_all
+    unanswered = int(sum(missed[m - 1] - late[m - 1] for m in slow))
+    are_many = unanswered > _TOLERATED_SHARE * summary["slots"] * len(slow)
+    return DelayAdvice(delay, delay == for_all, unanswered * are_many)
 
 
-def delay_advice(delay: int, serves_all: bool) -> str:
-    if delay > MAX_FEEDBACK_DELAY:
-        return BEYOND_ANY_DELAY
-    served = "all" if serves_all else f"{1 - _TOLERATED_SHARE:.0%}"
-    return (
-        f"answers came late: feedback_delay = {delay} is the smallest at which {served} of them "
-        "would have been in time"
-    )
+def delay_warnings(
+    summary: dict[str, Any], longest_streaks: list[int], needed: DelaysNeeded
+) -> Iterator[str]:
+    spreads = summary["timing"]["decision_ms_by_source"]
+    decisions_ms = [spread["p50"] if spread else 0.0 for spread in spreads]
+    each = zip(decisions_ms, summary["late"], strict=True)
+    if any(late and _cannot_keep_up(summary, decision_ms) for decision_ms, late in each):
+        yield TOO_SLOW_FOR_ANY_DELAY
+    if not (advice := delay_needed(summary, longest_streaks, decisions_ms, needed)):
+        return
+    if advice.delay > MAX_FEEDBACK_DELAY:
+        yield BEYOND_ANY_DELAY
+        return
+    served = "all" if advice.serves_all else f"{1 - _TOLERATED_SHARE:.0%}"
+    yield (
+        f"answers came late: feedback_delay = {advice.delay} is the smallest at which {served} of "
+        "them would have been in time"
+    ) + (
+        f". No delay mends the {advice.unanswered} slots that were never answered, as when an "
+        "outcome is lost or overtaken by the next"
+    ) * bool(advice.unanswered)
 
 
 def is_shut_out(peak_age: int, longest_streak: int) -> bool:

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,12 @@ from monitor.figures.oracles import ORACLES, ROUND_ROBIN, oracles_of
 from monitor.figures.starvation import starved_sources
 from monitor.figures.theory import EXACT_ROTATION_SOURCES
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
-from monitor.summaries.caveats import BEYOND_ANY_DELAY, is_shut_out
+from monitor.summaries.caveats import (
+    BEYOND_ANY_DELAY,
+    NOTHING_TO_PLAY,
+    TOO_SLOW_FOR_ANY_DELAY,
+    is_shut_out,
+)
 from monitor.summaries.run_text import (
     aligned,
     channel_model,
@@ -25,6 +30,7 @@ from monitor.summaries.run_text import (
 from monitor.summaries.statistics import FEW_RUNS, LEVEL, Means, Sample, dominant_runs
 from shared.errors import printable
 from shared.limits import MAX_FEEDBACK_DELAY
+from shared.scenario import Scenario
 from shared.world import World
 
 # The figures that have an entry per source, and how a run's exported row makes one number of each.
@@ -134,9 +140,16 @@ def _dominance_warning(cell: dict[str, Any], runs: int) -> str:
     )
 
 
-def _lateness_warning(cell: dict[str, Any], delay: int) -> str:
-    advice = f"answers came late, and feedback_delay = {delay} is the smallest to serve every run"
-    return f"{BEYOND_ANY_DELAY if delay > MAX_FEEDBACK_DELAY else advice} ({instance_title(cell)})"
+def _delay_warnings(scenario: Scenario, cells: list[dict[str, Any]]) -> Iterator[str]:
+    """For the cells of one instance."""
+    if scenario.feedback_delay >= scenario.slots:
+        yield NOTHING_TO_PLAY
+    if scenario.slot_ms and scenario.virtual_decision_ms > scenario.slot_ms:
+        yield TOO_SLOW_FOR_ANY_DELAY
+    if (delay := max(cell["delay_needed"] or 0 for cell in cells)) > MAX_FEEDBACK_DELAY:
+        yield BEYOND_ANY_DELAY
+    elif delay:
+        yield f"answers came late: feedback_delay = {delay} is the smallest that serves every run"
 
 
 def _few_runs_warnings(cells: list[dict[str, Any]]) -> list[str]:
@@ -198,8 +211,8 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
                 warnings.append(_starvation_warning(entries[index], starving))
             if dominant := dominant_runs(regrets[index].values()):
                 warnings.append(_dominance_warning(entries[index], dominant))
-        if delay := max(entry["delay_needed"] or 0 for entry in entries.values()):
-            warnings.append(_lateness_warning(entries[indices[0]], delay))
+        first, title = store.cells[indices[0]].scenario, instance_title(entries[indices[0]])
+        warnings += [f"{each} ({title})" for each in _delay_warnings(first, [*entries.values()])]
         differing = significant_pairs(regrets)
         for index, entry in entries.items():
             worse = [i for i in indices if entries[i]["regret"]["mean"] > entry["regret"]["mean"]]

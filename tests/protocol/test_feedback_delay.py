@@ -44,7 +44,8 @@ def is_about(payload, kind, slot):
 def test_live_cores_and_sweeps_give_the_same_figures(new_world, settings):
     world = new_world(**EVERYTHING | {"slots": 80, "feedback_delay": 5} | settings)
     summary, swept = world.finish(), simulate(world.scenario).figures()
-    assert summary["complete"] and not summary["warnings"] and ended_well(world)
+    assert summary["complete"] and ended_well(world)
+    assert len(summary["warnings"]) == (summary["slots"] <= 5)  # that nothing was left to play
     assert {key: summary[key] for key in swept} == swept
     assert summary["idle"] == summary["missed"] and summary["miss_rate"] == [0] * 4
     assert load_run(world.folder).summary == summary

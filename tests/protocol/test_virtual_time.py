@@ -60,6 +60,46 @@ def test_feedback_delay_moves_the_closed_form_by_whole_slots(run):
     assert np.mean(summary["miss_rate"]) == within_sampling_error(1 / 8, 3000)
 
 
+@pytest.mark.parametrize(
+    ("link", "more"),
+    [
+        ({"delay_ms": 250, "jitter_ms": 4500}, {}),  # x = 1
+        ({"measured_ms": [500, 6000]}, {}),
+        ({"measured_ms": [2, 24], "duplication": 0.9}, {"slot_ms": 20}),
+    ],
+)
+def test_heartbeats_and_duplicates_give_a_slow_answer_no_second_chance(run, link, more):
+    summary = run(slots=200, impairments=link, **{"slot_ms": 5000} | more).summary
+    assert np.mean(summary["miss_rate"]) == within_sampling_error(1 / 2, 600)
+
+
+def test_under_loss_alone_joining_costs_no_slot_however_short_the_slots(run):
+    def traces(slot_ms):
+        runs = (run(slot_ms=slot_ms, seed=seed, impairments={"loss": 0.3}) for seed in (1, 2, 3))
+        return [each.summary["trace_sha256"] for each in runs]
+
+    assert traces(1) == traces(50)
+
+
+def test_a_restarted_source_gets_its_welcome_through_a_lossy_link(run):
+    for seed in range(1, 5):
+        restart = {"faults": faults((10, 1, "restart")), "impairments": {"loss": 0.25}}
+        restarted = run(sources=1, slots=2500, slot_ms=3, seed=seed, **restart)
+        assert restarted.arrays()["channel"][-100:].any()
+
+
+def test_the_warning_says_what_no_delay_would_mend(run):
+    def warnings(**settings):
+        return " ".join(run(sources=1, slot_ms=10, **settings).summary["warnings"])
+
+    slow = warnings(virtual_decision_ms=20)
+    assert "longer than a slot" in slow and "is the smallest" not in slow
+    assert "no source had a slot to play" in warnings(feedback_delay=100)
+    assert "overtaken" in warnings(impairments={"delay_ms": 20, "jitter_ms": 30})
+    steady = warnings(impairments={"delay_ms": 1102})  # the first answer comes after the last slot
+    assert "feedback_delay = 220 " in steady and "overtaken" not in steady
+
+
 def test_an_answer_due_at_the_very_deadline_is_always_late(run):
     assert run(impairments={"delay_ms": 10}).summary["missed"] == [100] * 3
     assert run(impairments={"delay_ms": 9.999}).summary["missed"] == [0] * 3
@@ -183,6 +223,19 @@ def test_a_sweep_names_the_delay_that_its_runs_needed(run, scratch):
     assert paused["cells"][0]["delay_needed"] is None  # an absence is not a slow link
 
 
+class NeedsItsHorizon(Policy):
+    def choose(self, slot, age):
+        return {100: 1}[self.horizon]
+
+
+@pytest.mark.xdist_group("sweeps")
+def test_a_timed_sweep_tells_the_true_horizon_and_varies_whole_lists_of_times(scratch):
+    given = {"policies": [NeedsItsHorizon], "runs": 1, "slots": 100, "slot_ms": 10, "jobs": 1}
+    vary = "impairments.measured_ms=[1,2],[30,40]"
+    cells = aoi_testbed.sweep(out=scratch(), report=False, vary=vary, **given).summary["cells"]
+    assert [cell["miss_rate"]["mean"] for cell in cells] == [0, 1]
+
+
 def test_a_timed_sweep_is_told_from_one_of_other_code(monkeypatch):
     timed, lock_step = build_scenario({"slot_ms": 1}), build_scenario({})
     before = digest.code_digest(timed), digest.code_digest(lock_step)
@@ -214,6 +267,7 @@ def test_a_run_that_can_never_begin_ends_even_without_timeouts(run):
         ("run --slot-ms 5 --virtual-server-ms 1", "needs virtual_time"),
         ("channel-broker --virtual-time --slot-ms 5", "channel-broker cannot have virtual_time"),
         ("sweep --slot-ms 5 --no-virtual-time", "always has virtual_time"),
+        ("sweep --slot-ms 5 --vary impairments.tail_sigma=1,2", "no effect without tail_ms"),
         ("sweep --virtual-time", "without slot_ms"),
         ("sweep --slot-ms 5 --vary impairments.measured_run=nowhere", "there is no run.sqlite"),
         ("sweep --slot-ms 5 --vary impairments.measured_source=1", "needs measured_run"),
