@@ -19,7 +19,7 @@ class Comeback:
         self.is_certain = False
         self._scenario = scenario
         self._roster = roster
-        self._has_newcomers = False
+        self._has_newcomers = self._monitor_waits = False
 
     def confirm(self) -> None:
         self.is_certain = True
@@ -31,15 +31,21 @@ class Comeback:
         elif message.type == "join":
             self._has_newcomers = True
 
+    def hear_monitor(self) -> None:
+        self._monitor_waits = True
+
     def review(self, can_answer: bool, listened_s: float, now: float) -> str | None:
         """Why the run is not to go on, once that is known. `can_answer`: some agent should."""
         if self.is_certain:
             return None
         away_s, patience_s = now - self.noted_at, self._scenario.peer_timeout_s
-        if not 0 <= away_s <= (self._scenario.bounded(patience_s) if can_answer else patience_s):
+        if not 0 <= away_s <= self._scenario.bounded(patience_s):
             return "its sources have given up by now"
-        if not can_answer:
+        if can_answer:
+            is_over = self._has_newcomers and listened_s > _ANSWER_S
+            return "none of its sources answers" if is_over else None
+        if away_s <= patience_s or self._monitor_waits:
             self.confirm()
-        elif self._has_newcomers and listened_s > _ANSWER_S:
-            return "none of its sources answers"
+        elif listened_s > _ANSWER_S:
+            return "its monitor does not answer"
         return None

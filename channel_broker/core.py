@@ -113,7 +113,7 @@ class ChannelBroker(Node):
         self._admission = Admission(
             scenario, run, roster, post, slots, attendance, hints, self._note
         )
-        self._faults = Faults(scenario, roster, links, attendance, self._note, notebook)
+        self._faults = Faults(scenario, roster, links, slots, attendance, self._note, notebook)
         self._patience = Patience(scenario)
         self._comeback = self._read_notes(is_vouched_for) if notebook.run else None
 
@@ -205,7 +205,7 @@ class ChannelBroker(Node):
     def _seek_agents(self, comeback: Comeback, now: float) -> None:
         slots = self._slots
         is_asking = comeback.phase not in _OVER and (slots.asked > 0 or not slots.has_started)
-        can_answer = is_asking and not (self._roster.is_deserted or self._faults.harm_everyone)
+        can_answer = is_asking and any(m.present and self._faults.spare(m) for m in self._roster)
         if why := comeback.review(can_answer, self._patience.server_worked_s, now):
             self._abandon(why)
         elif not comeback.is_certain:
@@ -306,7 +306,8 @@ class ChannelBroker(Node):
         elif isinstance(message, Stop):
             self._stop(printable(message.reason, 300), now)
         elif self._comeback:
-            return  # both are said again
+            if isinstance(message, Stored):  # both are said again
+                self._comeback.hear_monitor()
         elif isinstance(message, Stored):
             self._on_stored(message, now)
         else:

@@ -6,6 +6,7 @@ Invariants:
 - A new agent is never told the result of its predecessor's attempt.
 - An agent whose own count has fallen behind is not taken for a slow one.
 - A message counts slots as its source does, and all else as the run does. A sleeper is sent none.
+- In lock-step, what a source hears around a scheduled fault depends on slots, and not on time.
 """
 
 import math
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 
 from channel_broker.membership import Member
 from channel_broker.resend import HEARTBEAT_S, ResendTimer
+from shared.limits import MAX_SLOTS
 from shared.messages import Attempt, Reading, encode_outcome
 from shared.records import NOT_MEASURED
 from shared.world import World, age_told
@@ -56,6 +58,8 @@ class Exchange:
         self._outcome_slot = self._asked = self._sends = 0
         self._first_asked = 0  # of the agent that holds the place now
         self._counts_behind = False
+        self._has_delay = world.scenario.feedback_delay > 0
+        self._withheld = range(0)  # outcomes, by slot
         self._sent_at = -math.inf
         self._timer = ResendTimer()
         self._unanswered: OrderedDict[int, float] = OrderedDict()  # slot: when it was offered
@@ -63,10 +67,12 @@ class Exchange:
 
     def state(self) -> list[Any]:
         held = [(slot, Choice.of(each), took_us) for slot, (each, took_us) in self._held.items()]
-        return [self._result, self._outcome, self._outcome_slot, self._asked, held]
+        withheld = self._withheld.start, self._withheld.stop
+        return [self._result, self._outcome, self._outcome_slot, self._asked, held, withheld]
 
     def restore(self, state: list[Any]) -> None:
-        result, outcome, self._outcome_slot, self._asked, held = state
+        result, outcome, self._outcome_slot, self._asked, held, withheld = state
+        self._withheld = range(*withheld)
         self._result, self._outcome = tuple(result), outcome.encode()
         for each in held:
             self.hold(*each)
@@ -89,9 +95,9 @@ class Exchange:
 
     def tell(self, is_open: bool, now: float) -> float:
         """Send the outcome. Returns when an answer would be overdue."""
-        if not self._outcome:
+        if not self._outcome or self._outcome_slot in self._withheld:
             return math.inf
-        if self._sends == 0 and is_open and self._asked:
+        if self._sends == 0 and is_open and self._asked and not self._is_unwanted():
             self._unanswered.setdefault(self._asked, now)
             if len(self._unanswered) > _UNANSWERED_KEPT:
                 self._unanswered.popitem(last=False)
@@ -99,6 +105,18 @@ class Exchange:
         self._sent_at = now
         self._transmit(self._member, self._outcome, self._outcome_slot, now)
         return now + self._timer.wait_s
+
+    def _is_unwanted(self) -> bool:
+        """A source reads this outcome only when it resumes, and could then answer it in time."""
+        return self._has_delay and self._outcome_slot + 1 in self._withheld
+
+    def withhold_from(self, slot: int) -> None:
+        if self._withheld.stop <= MAX_SLOTS:  # else an earlier fault is still in force
+            self._withheld = range(slot, MAX_SLOTS + 1)
+
+    def withhold_until(self, slot: int) -> None:
+        if self._withheld.stop > MAX_SLOTS:
+            self._withheld = range(self._withheld.start, slot)
 
     def repeat(self, hurry: bool, is_open: bool, now: float) -> float:
         """Tell again if it is time: on the resend timer in a hurry, or else as a heartbeat."""

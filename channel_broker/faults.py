@@ -7,8 +7,9 @@ import logging
 
 from channel_broker.attendance import Attendance
 from channel_broker.links import Links
-from channel_broker.membership import Note, Roster
+from channel_broker.membership import Member, Note, Roster
 from channel_broker.notebook import Entry, Notebook
+from channel_broker.slots import Slots
 from shared.records import FaultsApplied
 from shared.scenario import Fault, Scenario
 
@@ -21,6 +22,7 @@ class Faults:
         scenario: Scenario,
         roster: Roster,
         links: Links,
+        slots: Slots,
         attendance: Attendance,
         note: Note,
         notebook: Notebook,
@@ -32,6 +34,7 @@ class Faults:
         self._schedule = scenario.schedule
         self._roster = roster
         self._links = links
+        self._slots = slots
         self._attendance = attendance
         self._note = note
         self._applied = 0
@@ -51,6 +54,12 @@ class Faults:
     @property
     def harm_everyone(self) -> bool:
         return len(self._harmed) == self._scenario.sources
+
+    def spare(self, member: Member) -> bool:
+        """Whether the faults so far leave an agent in this place that can speak."""
+        pending = self._schedule[self._applied : self.due]
+        is_hit = member.number in self._harmed or any(f.source == member.number for f in pending)
+        return bool(member.token) and not is_hit
 
     def reach(self, slot: int) -> bool:
         """The slot is about to open. Returns whether more faults have fallen due."""
@@ -82,9 +91,12 @@ class Faults:
             member.hand_to("")  # unless its successor was quick enough to have joined already
         if fault.action in ("kill", "pause", "cut-off"):
             self._harmed.add(fault.source)
+            if not self._scenario.slot_ms and fault.action != "kill":
+                self._slots.keep_out(member, hears_next=fault.action == "pause")
             return
         self._harmed.discard(fault.source)
         if not self._scenario.slot_ms:
+            self._slots.let_in(member)
             # Lock-step waits for the source, so that it plays again from the very slot named.
             if not member.present and fault.action != "restart":
                 self._note("back", now, member, "")

@@ -2,7 +2,7 @@
 
 Invariants:
 - Batches are numbered without gaps, never change once sealed, and are kept until confirmed stored.
-- At most `buffer_slots` slots are held. Any beyond that are counted as dropped.
+- At most `buffer_slots` slots are held, but for an outage's last. Any more are counted as dropped.
 - The same slots and notes, read back in order, seal the same batches.
 """
 
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from channel_broker.notebook import Entry, Notebook
 from channel_broker.window import Window
-from shared.records import Batch, Closing, Event
+from shared.records import NOT_MEASURED, Batch, Closing, Event
 from shared.scenario import Scenario
 
 _BATCH_CELLS = 4096  # slots × sources
@@ -134,8 +134,11 @@ class Journal:
         readings: list[tuple[int, int, Any]],
         now: float,
     ) -> None:
-        """A full buffer drops the slot. Only real time gets that far: lock-step waits."""
-        if self.is_full:
+        """A full buffer drops the slot. Only real time gets that far: lock-step waits.
+
+        Just after an outage, when slots have no lateness, the monitor has had no time to confirm.
+        """
+        if self.is_full and record.lateness_us != NOT_MEASURED:
             self.dropped_slots += 1
             return
         if not self._rows:

@@ -198,7 +198,8 @@ class Slots:
         if response_us is None:
             return False
         if not in_time:
-            self._journal.add_late(slot, member.number, response_us, _decision_us(attempt))
+            if slot > self._excused_until:
+                self._journal.add_late(slot, member.number, response_us, _decision_us(attempt))
             return True
         if self._delay:
             choice = (attempt.token, attempt.channel, attempt.decision_us, attempt.reading)
@@ -293,6 +294,20 @@ class Slots:
         exchange.start_afresh(self.asked)
         if self.is_open and not exchange.has_answered:
             exchange.begin(self.closed, self.asked, self._medium.ages[member.number - 1])
+        self._jot(("exchange", member.number - 1, exchange.state()))
+
+    def keep_out(self, member: Member, hears_next: bool) -> None:
+        """Between slots: send it no outcome until `let_in`, but for the next if it `hears_next`.
+
+        Heartbeats would wait in its socket, and its policy would then choose for each of them.
+        """
+        exchange = self._exchanges[member.number - 1]
+        exchange.withhold_from(self.closed + hears_next)
+        self._jot(("exchange", member.number - 1, exchange.state()))
+
+    def let_in(self, member: Member) -> None:
+        exchange = self._exchanges[member.number - 1]
+        exchange.withhold_until(self.closed)
         self._jot(("exchange", member.number - 1, exchange.state()))
 
     def missed_last(self, member: Member) -> bool:

@@ -46,7 +46,11 @@ class Monitor(Node):
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
         message = FROM_CHANNEL_BROKER.read_or_none(payload)
-        if message is None or (isinstance(message, Status) and message.phase == "starting"):
+        if message is None:
+            return
+        if isinstance(message, Status) and message.phase == "starting":
+            if message.run == self._run and self.recording and not self.finished:  # it is back
+                self.send(self._control, Stored(run=message.run, batches=self.recording.batches))
             return
         if message.run != self._run and not self._switch_to(message.run, now):
             return

@@ -1,7 +1,8 @@
 """One source's core. It joins, then answers each outcome with an attempt.
 
 The channel broker does all the resending. The source's part is to learn from an outcome once, and
-to answer a repeated outcome with the very same attempt.
+to answer a repeated outcome with the very same attempt. Only a join and a failure are its own to
+repeat.
 """
 
 import logging
@@ -10,7 +11,17 @@ import time
 from collections.abc import Callable
 
 from shared.errors import COMPLETE, FAILED, InputError, printable
-from shared.messages import DOWN, End, Error, Leave, Outcome, Welcome, encode_attempt, wire_text
+from shared.messages import (
+    DOWN,
+    Down,
+    End,
+    Error,
+    Leave,
+    Outcome,
+    Welcome,
+    encode_attempt,
+    wire_text,
+)
 from shared.node import Ending, Node, Silence
 from shared.topics import NAME_RULE, Topics, is_name
 from source_agent.guard import PolicyError
@@ -45,6 +56,7 @@ class SourceAgent(Node):
         if not is_name(name):
             raise InputError(f"'{printable(name)}' cannot be a source's name: {NAME_RULE}")
         super().__init__(topics.down(name))
+        self.failure: Ending | None = None  # the policy's, which ends this once it has been heard
         self._name = name
         self._up = topics.up(name)
         self._joining = Joining(number, policy)
@@ -65,6 +77,9 @@ class SourceAgent(Node):
         message = DOWN.read_or_none(payload)
         if message is None:
             return
+        if self.failure:
+            self._after_failure(message, now)
+            return
         try:
             if message.type == "outcome" and message.run == self._run:
                 self._silence.broken(now)
@@ -81,8 +96,22 @@ class SourceAgent(Node):
             elif message.type == "error" and message.token == self._token:
                 self._on_error(message)
         except PolicyError as error:
-            self.send(self._up, Leave(token=self._token, error=wire_text(str(error))))
-            self.ending = Ending(error.exit_status, str(error))
+            self.failure = Ending(error.exit_status, str(error))
+            if message.type == "welcome":
+                self._run, self._patience_s = message.run, message.timeout_s or math.inf
+            self._report_failure()
+
+    def _report_failure(self) -> None:
+        """Unheard, it would pass for an absence, and the run for a complete one."""
+        assert self.failure and self.failure.error
+        self.send(self._up, Leave(token=self._token, error=wire_text(self.failure.error)))
+
+    def _after_failure(self, message: Down, now: float) -> None:
+        if message.type == "end" and message.run == self._run:
+            self._report_failure()
+            self.ending = self.failure
+        elif message.type == "outcome" and message.run == self._run:
+            self._silence.broken(now)
 
     def _belongs_to(self, run: str) -> bool:
         return run == self._run if self._run else self._joining.has_heard_of(run)
@@ -142,8 +171,16 @@ class SourceAgent(Node):
     def tick(self, now: float) -> None:
         usual_s = _JOIN_AGAIN_S if self._run and not self._last else _JOIN_EVERY_S
         self.wake_at = now + max(usual_s, self._crowd_tick_s)
-        self._ask_to_join()
         silent_s = self._silence.seconds(now)
+        if self.failure:
+            self._report_failure()
+            if silent_s > self._patience_s:
+                self.ending = self.failure
+            elif silent_s > self._remind_at_s:
+                self._remind_at_s = math.inf
+                log.warning("%s; waiting to tell the channel broker", self.failure.error)
+            return
+        self._ask_to_join()
         has_played = self._last and not self._last.next and self._last.slot >= self._chosen_for
         if has_played and silent_s > _END_WAIT_S:
             self.ending = Ending(COMPLETE)  # every slot was played; only the farewell was lost
@@ -155,5 +192,9 @@ class SourceAgent(Node):
             log.info("%s: waiting for the channel broker", self._name)
 
     def stop(self, reason: str, now: float) -> None:
+        if self.failure:
+            self._report_failure()
+            self.ending = self.failure
+            return
         self.send(self._up, Leave(token=self._token))
         self.fail(f"{self._name}: {reason}")

@@ -33,7 +33,7 @@ class LocalRun:
         names, is_virtual = source_names(scenario), scenario.virtual_time
         self._board = board = VirtualSwitchboard(scenario) if is_virtual else WallClockSwitchboard()
         self.broker = ChannelBroker(scenario, TOPICS, new_run_id(), alone=True, names=names)
-        self._sources = [
+        self._sources: list[VirtualSource | SourceAgent] = [
             VirtualSource(TOPICS, orders, scenario.virtual_decision_ms)
             if is_virtual
             else SourceAgent(TOPICS, **orders)
@@ -64,11 +64,12 @@ class LocalRun:
             board.step()
             if is_endless and broker.phase == "joining" and board.now > scenario.join_timeout_s:
                 self.stop(f"the sources had not all joined after {scenario.join_timeout_s:g} s")
-        for number, node in enumerate((self._monitor, *self._sources)):
-            if node.ending and node.ending.error:
+        endings = (source.failure or source.ending for source in self._sources)
+        for number, ending in enumerate((self._monitor.ending, *endings)):
+            if ending and ending.error:
                 is_misled = number and "number" in scenario.hide  # each calls itself source 1
                 prefix = f"source {number} failed: " if is_misled else ""
-                raise TestbedError(prefix + node.ending.error)
+                raise TestbedError(prefix + ending.error)
 
 
 def check_in_process(scenario: Scenario) -> None:

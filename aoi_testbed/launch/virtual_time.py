@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from aoi_testbed.launch.switchboard import Switchboard
-from shared.node import Node
+from shared.node import Ending, Node
 from shared.scenario import Action, Scenario
 from shared.topics import Topics
 from source_agent.agent import SourceAgent
@@ -25,6 +25,7 @@ class VirtualSource(Node):
 
     def __init__(self, topics: Topics, orders: dict[str, Any], decision_ms: float) -> None:
         super().__init__(topics.down(orders["name"]))
+        self.failure: Ending | None = None  # of a policy, even one that was restarted since
         self._topics = topics
         self._orders = orders
         self._decision_us = round(decision_ms * 1000)
@@ -66,6 +67,7 @@ class VirtualSource(Node):
                 return
             if self._unread:
                 agent.receive(self.subscriptions[0], self._unread.popleft(), now)
+                self.failure = self.failure or agent.failure
                 if agent.ending and agent.ending.error:
                     self.ending = agent.ending
             elif now >= agent.wake_at:

@@ -45,6 +45,11 @@ def record_warnings(summary: dict[str, Any], outages: int, downtime: Downtime) -
             f"the channel broker was down {downtime.outages}×, over {downtime.slots} slots; the "
             f"{sum(downtime.missed)} attempts missed in them are not the sources' fault"
         )
+    if downtime.outages and not summary["slot_ms"]:
+        yield (
+            f"the channel broker was down {downtime.outages}×; that changes no slot, but counts in "
+            "the run's seconds, its speed and the ages in milliseconds"
+        )
     if summary["feedback_delay"] >= summary["planned_slots"]:
         yield NOTHING_TO_PLAY
     if gaps := summary["gaps"]:

@@ -143,4 +143,4 @@ def test_an_agent_never_plays_on_a_part_of_its_brief():
 def test_a_brief_that_cannot_be_followed_stops_the_agent(text, cause):
     lone = Lone()
     lone.brief(text)
-    assert lone.says_when_welcomed() == {"join", "leave"} and cause in lone.agent.ending.error
+    assert lone.says_when_welcomed() == {"join", "leave"} and cause in lone.agent.failure.error

@@ -5,6 +5,7 @@ import pytest
 from aoi_testbed.launch.fault_injector import Injector
 from channel_broker.notes_file import NotesFile, Unusable
 from monitor import load_run
+from source_agent import Policy
 from support.processes import clean_trace
 from support.simulated import TOPICS
 
@@ -91,4 +92,113 @@ def test_faults_and_absences_outlast_kills(new_world):
         world.run_until(lambda slot=slot: world.closed >= slot)
         world.kill_broker(0.1)
     summary = world.finish()
-    assert summary["warnings"] == ["source 2 was gone 1× and missed 20 slots"]
+    assert summary["warnings"][1:] == ["source 2 was gone 1× and missed 20 slots"]
+
+
+def with_faults(world):
+    """Applies the scenario's faults as the launcher does. A paused source reads on when resumed."""
+    unread = []
+
+    def apply(fault):
+        index = fault.source - 1
+        source = world.sources[index]
+        if fault.action in ("kill", "restart"):
+            world.frozen.add(source)
+        if fault.action == "restart":
+            world.sources[index] = world.add_source(fault.source)
+        elif fault.action == "pause":
+            source.receive = lambda topic, payload, now: unread.append((topic, payload))
+        elif fault.action == "resume":
+            del source.receive
+            for message in unread:
+                source.receive(*message, world.now)
+            world.attend(source)
+
+    world.add(Injector(world.scenario, TOPICS, apply, cuts_links=False))
+    return world
+
+
+def fault(slot, action, source=1):
+    return {"slot": slot, "source": source, "action": action}
+
+
+@pytest.mark.parametrize("delay", [0, 3])
+@pytest.mark.parametrize("resume_at", [22, 30, 700])
+def test_a_pause_costs_exactly_its_slots_whatever_the_clock_does(new_world, delay, resume_at):
+    def play(hop_s=0.001, kill_at=None):
+        faults = [fault(20, "pause"), fault(resume_at, "resume")]
+        settings = {"slots": resume_at + 40, "feedback_delay": delay, "faults": faults}
+        world = with_faults(new_world(lambda *_: [hop_s], policy="dl-ts", **settings))
+        if kill_at:
+            world.run_until(lambda: world.closed >= kill_at)
+            world.kill_broker(2, run="other")
+        summary = world.finish()
+        assert summary["missed"][0] - summary["idle"][0] == resume_at - 20
+        return summary["trace_sha256"]
+
+    assert play() == play(hop_s=0.004) == play(kill_at=resume_at - 2)
+
+
+@pytest.mark.parametrize("action", ["restart", "kill"])
+def test_a_start_by_hand_goes_on_though_a_fault_has_just_taken_the_only_agent(new_world, action):
+    def play(is_killed):
+        faults = [fault(20, action), *([fault(30, "restart")] if action == "kill" else [])]
+        world = with_faults(new_world(sources=1, slots=60, faults=faults))
+        first = world.sources[0]
+        world.run_until(lambda: first in world.frozen)
+        if is_killed:
+            world.kill_broker(1, run="other")
+        return world.finish()["trace_sha256"]
+
+    assert play(True) == play(False)
+
+
+@pytest.mark.parametrize("monitor_waits", [True, False])
+def test_without_timeouts_the_monitor_vouches_when_no_agent_is_asked(new_world, monitor_waits):
+    world = new_world(slots=100, slot_ms=10, feedback_delay=5, timeouts=False)
+    world.run_to_slot(97)
+    if not monitor_waits:
+        world.frozen.add(world.monitor)
+    world.kill_broker(40, run="other")
+    assert world.finish()["complete"] == monitor_waits != world.broker.is_stale
+
+
+def test_an_outage_in_real_time_leaves_no_gap_and_makes_nobody_late(new_world):
+    world = new_world(slots=400, slot_ms=10, buffer_slots=20, impairments=[{"delay_ms": 3}])
+    world.run_until(lambda: world.closed == 100)
+    world.kill_broker(1)
+    summary = world.finish()
+    assert summary["complete"] and summary["late"] == [0, 0, 0]
+
+
+def test_an_outage_in_lock_step_is_said_to_count_in_the_times(new_world):
+    world = new_world(slots=100)
+    world.run_to_slot(50)
+    world.kill_broker(20)
+    summary = world.finish()
+    (warning,) = summary["warnings"]
+    assert summary["seconds"] > 20 and "ages in milliseconds" in warning
+
+
+class FailsAtFifty(Policy):
+    def choose(self, slot, age):
+        return 1 // (slot != 50 or self.source != 2)
+
+
+@pytest.mark.parametrize("cause", ["outage", "loss"])
+def test_a_policys_failure_ends_the_run_though_it_is_not_heard_at_once(new_world, cause):
+    lost = []
+
+    def network(topic, payload):
+        if cause == "loss" and b'"error"' in payload and len(lost) < 3:
+            lost.append(payload)
+            return []
+        return [0.001]
+
+    world = new_world(network, slots=200, policy=f"{__file__}:FailsAtFifty")
+    world.run_until(lambda: world.sources[1].failure)
+    if cause == "outage":
+        world.kill_broker(3)
+    summary = world.finish()
+    assert not summary["complete"] and "ZeroDivisionError" in summary["stopped"]
+    assert "ZeroDivisionError" in world.sources[1].ending.error
