@@ -11,11 +11,14 @@ from numpy.typing import NDArray
 
 from monitor.figures.block import Block, Ints
 from monitor.figures.sums import BIN_EDGES
-from shared.kernel import Runner, kernel
+from shared.kernel import Runner, in_python, kernel
 from shared.limits import MAX_SLOTS
 from shared.scenario import Scenario
 
-_SHORT = 32  # a live process copies the table of lower peaks for each batch, so it is small
+# Peaks below this are counted in the kernel. A live process copies that table for each batch, which
+# for many sources would cost more than the batch's few slots.
+_SHORT = 32
+_MANY_SOURCES = 64
 
 
 @kernel
@@ -52,7 +55,8 @@ class AgeCounts:
         self.sums, self._highest, self._above, self._unfinished = np.zeros(
             (4, scenario.sources), np.int64
         )
-        self._short = np.zeros((scenario.sources, _SHORT + 1), np.int64)
+        self._long = 1 if run is in_python and scenario.sources > _MANY_SOURCES else _SHORT
+        self._short = np.zeros((scenario.sources, self._long + 1), np.int64)
         # The count and the sum of the peaks in each bin. It widens as ages grow.
         self._peaks = np.zeros((2, scenario.sources, _SHORT), np.int64)
 
@@ -66,9 +70,9 @@ class AgeCounts:
             wider = np.zeros((2, len(self.sums), 2 * needed), np.int64)
             wider[:, :, :width] = self._peaks
             self._peaks = wider
-        if self._short[:, _SHORT].any():
-            self._short[:, _SHORT] = 0
-            cells = np.flatnonzero(block.success & (block.aoi >= _SHORT))
+        if self._short[:, -1].any():
+            self._short[:, -1] = 0
+            cells = np.flatnonzero(block.success & (block.aoi >= self._long))
             peaks = block.aoi.ravel()[cells]
             bins = cells % len(self.sums), np.searchsorted(BIN_EDGES, peaks)
             np.add.at(self._peaks[0], bins, 1)
@@ -78,8 +82,8 @@ class AgeCounts:
         return int(np.searchsorted(BIN_EDGES, self._highest.max())) + 1
 
     def _cumulative_peaks(self) -> Ints:
-        self._peaks[0, :, :_SHORT] = self._short[:, :_SHORT]
-        self._peaks[1, :, :_SHORT] = self._short[:, :_SHORT] * np.arange(_SHORT)
+        self._peaks[0, :, : self._long] = self._short[:, :-1]
+        self._peaks[1, :, : self._long] = self._short[:, :-1] * np.arange(self._long)
         return self._peaks[:, :, : self._bins_reached()].cumsum(axis=2)
 
     def _slots_above(self, cumulative: Ints, bins: Ints) -> Ints:

@@ -61,6 +61,13 @@ def test_what_cannot_be_known_is_none():
     assert figures["mean_aoi"] == [7 / 5, 18 / 5]
 
 
+def test_a_source_has_the_same_figures_among_many():
+    success = np.random.default_rng(1).random((300, 100)) < np.geomspace(0.9, 0.01, 100)
+    many = tallied(success, (4, 100), 1 * success, mu=[0.5]).figures()
+    few = tallied(success[:, ::33], (), 1 * success[:, ::33], mu=[0.5]).figures()
+    assert [many[key][::33] for key in KEYS] == [few[key] for key in KEYS]
+
+
 @pytest.mark.parametrize("cuts", [(), (1, 700, 701, 4000)])
 def test_long_ages_agree_with_counting_every_slot(cuts):
     success = np.random.default_rng(1).random((6000, 3)) < [0.3, 0.02, 0]
