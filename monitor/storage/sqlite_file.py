@@ -124,9 +124,17 @@ class SqliteFile:
             self.connection.rollback()
         self._follow_name()
 
+    def _claim_log(self) -> None:
+        """Or a reader could make these first, as another user, and we could not write them."""
+        for kind in ("wal", "shm"):
+            with contextlib.suppress(FileExistsError):
+                _beside(self._path, kind).touch(self._path.stat().st_mode & 0o777, exist_ok=False)
+
     def _start_writing(self) -> None:
         # TRUNCATE, since a reader of an earlier copy may delete a journal that it finds.
         journal = "TRUNCATE" if self._is_shared else "WAL"
+        if not self._is_shared:
+            self._claim_log()
         self._folds_log = self._passes_readers(f"PRAGMA journal_mode = {journal}")
         if not self._folds_log:
             self._move_to_copy(journal)
