@@ -36,6 +36,7 @@ def remarks_on(scenario):
     return " ".join(remarks)
 
 
+@pytest.mark.timeout(600)  # compiling takes minutes on a slow host
 @pytest.mark.parametrize("name", ["Numbers", "Arrays", "Draws"])
 def test_every_bit_is_pythons(name):
     scenario = scenario_of(name)

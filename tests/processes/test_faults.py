@@ -121,7 +121,8 @@ def test_twenty_kills_of_the_channel_broker_leave_the_trace_alone(lab):
     paho.wait()
     run.wait()
     assert lab.summary["trace_sha256"] == clean_trace(slots=2500, policy="dlf")
-    assert stored_slots(lab.out) == 2500 and not lab.summary["warnings"]
+    (warning,) = lab.summary["warnings"]
+    assert stored_slots(lab.out) == 2500 and "down 20×; that changes no slot" in warning
 
 
 def test_a_channel_broker_that_keeps_dying_ends_the_run(lab):

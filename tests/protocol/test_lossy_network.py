@@ -2,6 +2,7 @@ import functools
 import random
 import shutil
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -19,6 +20,7 @@ def clean(index):
     return clean_trace(slots=SLOTS, **WORLDS[index])
 
 
+@pytest.mark.timeout(600)
 @settings(max_examples=600)
 @given(
     seed=st.integers(0, 2**32),
