@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from monitor import load_run
+from monitor.storage.sqlite_file import SqliteFile
 from monitor.storage.sweep_store import Cell, SweepStore
 from shared.scenario import build_scenario
 
@@ -189,3 +190,20 @@ def test_what_a_killed_writer_left_opens_from_a_read_only_folder():
                 path.chmod(0o555)
         seen = subprocess.check_output([sys.executable, "-c", READER, *folders], text=True)
     assert seen.split() == ["2", "2", "2", "1"]
+
+
+def test_the_log_is_the_writers_before_any_reader_could_make_it(tmp_path):
+    """Made by another user's reader, it would be closed to the writer."""
+    file, there = SqliteFile(tmp_path / "run.sqlite", writable=True), set()
+
+    def look(statement):
+        if statement == "PRAGMA journal_mode = WAL":
+            there.update(path.name for path in tmp_path.iterdir())
+
+    file.connection.set_trace_callback(look)
+    for statement in ("CREATE TABLE a (x)", "INSERT INTO a VALUES (1)"):
+        with file.transaction():
+            file.connection.execute(statement)
+    file.close()
+    assert there == {"run.sqlite", "run.sqlite-wal", "run.sqlite-shm"}
+    assert [path.name for path in tmp_path.iterdir()] == ["run.sqlite"]
