@@ -1,7 +1,9 @@
 """The `aoi-testbed` command. Each command imports its machinery when it runs, so help is quick."""
 
 import contextlib
+import gc
 import sys
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
@@ -19,6 +21,7 @@ app = typer.Typer(
 )
 
 _WITHOUT_PROCESSES = {"--in-process", "--virtual-time", "--help", "-h"}
+_OBJECTS_PER_COLLECTION = 100_000
 _KINDS: dict[object, type[CheckedCommand]] = {
     run.run: ScenarioCommand,
     roles.channel_broker: ScenarioCommand,
@@ -57,6 +60,15 @@ def main() -> None:
     exit_with(_invoke)
 
 
+@contextlib.contextmanager
+def _as_launcher() -> Iterator[None]:
+    """In a short run, collections during the imports and at the exit would be much of the time."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    with head_start():
+        yield
+    gc.freeze()
+
+
 def _invoke() -> int:
     from shared.errors import InputError
 
@@ -64,7 +76,7 @@ def _invoke() -> int:
     words = sys.argv[1:]
     will_fork = words[:1] == ["run"] and not _WITHOUT_PROCESSES.intersection(words)
     try:
-        with head_start() if will_fork else contextlib.nullcontext():
+        with _as_launcher() if will_fork else contextlib.nullcontext():
             return int(app(standalone_mode=False) or 0)
     except typer.TyperException as error:
         raise InputError(f"{error.format_message()} (see --help)") from None

@@ -45,8 +45,10 @@ def _import_for_sources() -> None:
 
 def _main(is_template: bool) -> int:
     if is_template:
+        gc.disable()  # imports leave little garbage, and the search for it slows them
         _import_for_sources()
         serve_forks()
+        gc.enable()
     lifeline = Lifeline()
     role = lifeline.title[0]
     if is_template:

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import math
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +21,8 @@ from shared.ports import LOOPBACK
 from shared.records import Header
 from shared.topics import Topics
 
+_AUTHORITIES = "SSL_CERT_FILE"
+
 
 @dataclass(frozen=True)
 class MonitorPlan:
@@ -30,6 +34,20 @@ class MonitorPlan:
     report: bool = True
     wait_s: float = math.inf
     closing_line: str = ""  # printed after each announced run
+
+
+@contextlib.contextmanager
+def _without_authorities() -> Iterator[None]:
+    """On import, aiohttp reads the system's certificates twice, for a client that we never use."""
+    before = os.environ.get(_AUTHORITIES)
+    os.environ[_AUTHORITIES] = os.devnull
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[_AUTHORITIES]
+        else:
+            os.environ[_AUTHORITIES] = before
 
 
 async def run_monitor(
@@ -56,7 +74,8 @@ async def run_monitor(
     monitor = Monitor(topics, start_recording, plan.wait_s, plan.stay, on_finish)
     async with contextlib.AsyncExitStack() as stack:
         if plan.dashboard_port:
-            from monitor.dashboard.server import serving
+            with _without_authorities():
+                from monitor.dashboard.server import serving
 
             await stack.enter_async_context(
                 serving(monitor, plan.dashboard_host, plan.dashboard_port)
