@@ -134,6 +134,7 @@ def test_a_crowd_with_everything_hidden_and_a_device_that_needs_its_password(sta
     assert (passwords.stat().st_uid, passwords.stat().st_mode & 0o777) == (OWNER, 0o600)
     name, password = passwords.read_text().split()
 
+    until(lambda: stack.runs, "the channel broker, which starts after every source")
     found = look_around(stack.container("source-2"), words=["source-2"])
     (agent,) = found["orders"]["agents"]
     assert agent["name"].startswith("anon-") and agent["number"] is None and not found["words"]
