@@ -56,13 +56,19 @@ class Post:
             self._deliver(name, payload, at)
             on_crossing(at)
 
-        member.earn_repeats()
-        payload = welcome.encode()
-        self._links.carry(member.number, "down", deliver, member.name, payload, welcome.type, now)
+        self.transmit(member, welcome.encode(), welcome.type, now, deliver)
 
-    def transmit(self, member: Member, payload: bytes, label: int | str, now: float) -> None:
+    def transmit(
+        self,
+        member: Member,
+        payload: bytes,
+        label: int | str,
+        now: float,
+        deliver: Callable[[str, bytes, float], None] | None = None,
+    ) -> None:
         member.earn_repeats()
-        self._links.carry(member.number, "down", self._deliver, member.name, payload, label, now)
+        deliver = deliver or self._deliver
+        self._links.carry(member.number, "down", deliver, member.name, payload, label, now)
 
     def _deliver(self, name: str, payload: bytes, now: float) -> None:
         self._publish(self._topics.down(name), payload)

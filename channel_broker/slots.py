@@ -294,21 +294,22 @@ class Slots:
         exchange.start_afresh(self.asked)
         if self.is_open and not exchange.has_answered:
             exchange.begin(self.closed, self.asked, self._medium.ages[member.number - 1])
-        self._jot(("exchange", member.number - 1, exchange.state()))
+        self._jot_exchange(member)
 
     def keep_out(self, member: Member, hears_next: bool) -> None:
         """Between slots: send it no outcome until `let_in`, but for the next if it `hears_next`.
 
         Heartbeats would wait in its socket, and its policy would then choose for each of them.
         """
-        exchange = self._exchanges[member.number - 1]
-        exchange.withhold_from(self.closed + hears_next)
-        self._jot(("exchange", member.number - 1, exchange.state()))
+        self._exchanges[member.number - 1].withhold_from(self.closed + hears_next)
+        self._jot_exchange(member)
 
     def let_in(self, member: Member) -> None:
-        exchange = self._exchanges[member.number - 1]
-        exchange.withhold_until(self.closed)
-        self._jot(("exchange", member.number - 1, exchange.state()))
+        self._exchanges[member.number - 1].withhold_until(self.closed)
+        self._jot_exchange(member)
+
+    def _jot_exchange(self, member: Member) -> None:
+        self._jot(("exchange", member.number - 1, self._exchanges[member.number - 1].state()))
 
     def missed_last(self, member: Member) -> bool:
         return self._exchanges[member.number - 1].missed_last

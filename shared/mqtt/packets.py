@@ -110,14 +110,13 @@ class Splitter:
             self.fragment.clear()
         packets, start, size = [], 0, len(data)
         while start < size:
-            body = start + 3
-            if body > size:
-                body, end = _span(data, start)
-            elif (length := data[start + 1]) < _MORE:  # a slot's messages take this way or the next
-                body -= 1
-                end = body + length
-            elif data[start + 2] < _MORE:
-                end = body + length + _MORE * (data[start + 2] - 1)
+            left = size - start
+            if left > 1 and data[start + 1] < _MORE:  # a slot's messages take this way or the next
+                body = start + 2
+                end = body + data[start + 1]
+            elif left > 2 and data[start + 2] < _MORE:
+                body = start + 3
+                end = body + data[start + 1] + _MORE * (data[start + 2] - 1)
             else:
                 body, end = _span(data, start)
             if end > size:
