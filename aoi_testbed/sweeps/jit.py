@@ -12,8 +12,19 @@ COMPILING = threading.RLock()  # a Dask worker has several threads
 
 
 @functools.cache
+def why_not_compiled() -> str | None:
+    """Why nothing can be compiled here, as a clause such as "numba is not installed"."""
+    if importlib.util.find_spec("numba") is None:
+        return "numba is not installed"
+    try:
+        import numba
+    except Exception as error:  # such as an ImportError for a numpy that is too new for it
+        return f"numba cannot be imported ({error})"
+    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None
+
+
 def has_numba() -> bool:
-    return importlib.util.find_spec("numba") is not None
+    return why_not_compiled() is None
 
 
 def compiled(function: Callable[..., Any], signature: Any, for_c: bool = False) -> Any:
