@@ -43,9 +43,7 @@ class Means:
 class Sample:
     """Of a number, or of a curve point by point. Moments run (Welford), so memory is bounded."""
 
-    def __init__(self, least: float = -math.inf, most: float = math.inf) -> None:
-        """The figure cannot lie outside these, and so neither does its interval."""
-        self._least, self._most = least, most
+    def __init__(self) -> None:
         self._count = 0
         self._mean: Any = 0.0
         self._squares: Any = 0.0
@@ -66,8 +64,11 @@ class Sample:
         self._cubes = self._cubes + shift * (square * (self._count - 2) - 3 * self._squares)
         self._squares = self._squares + square
 
-    def figures(self) -> dict[str, Any] | None:
-        """`ci95` is the half-width of Student's interval. One run has no spread."""
+    def figures(self, least: Any = -math.inf, most: Any = math.inf) -> dict[str, Any] | None:
+        """The figure cannot lie outside `least` and `most`, and so neither does its `interval`.
+
+        `ci95` is the half-width of Student's interval. One run has no spread.
+        """
         from scipy.special import stdtrit
 
         if not self._count:
@@ -79,7 +80,7 @@ class Sample:
             spread = np.sqrt(self._squares / (self._count - 1))
             t = stdtrit(self._count - 1, 1 - LEVEL / 2)
             sd, half_width = _plain(spread), _plain(t * spread / math.sqrt(self._count))
-            interval = _plain(self._interval(spread, t, lowest))
+            interval = _plain(self._interval(spread, t, lowest).clip(least, most))
         return {
             "mean": _plain(self._mean),
             "sd": sd,
@@ -105,7 +106,7 @@ class Sample:
         high = self._mean + error * np.where(skew > 0, far, t)
         if self._count >= _RUNS_TO_TRUST_THE_LOWEST:
             low = np.where(skew > 0, np.maximum(low, np.minimum(lowest, self._mean)), low)
-        return np.array([low, high]).clip(self._least, self._most)
+        return np.array([low, high])
 
 
 def dominant_runs(values: Collection[float]) -> int:

@@ -40,11 +40,24 @@ PER_SOURCE: dict[str, Callable[[list[float]], Any]] = {
     **dict.fromkeys(("mean_aoi_ms", "peak_aoi_ms"), np.mean),
 }
 
-_RANGES = {
-    **dict.fromkeys(("collisions", "total_aoi", "oracle_total_aoi"), (0, math.inf)),
-    **dict.fromkeys(("fairness", "miss_rate"), (0, 1)),
-}
+_SAMPLED = "collisions", "total_aoi", "oracle_total_aoi", "fairness", "miss_rate"
 _VALUE_CHARS = 120
+
+
+def _ranges(world: World, curve_slots: list[int]) -> dict[str, tuple[Any, Any]]:
+    """The least and the most that each figure can be. In slot t, an age is between 1 and t."""
+    scenario, weight = world.scenario, math.fsum(world.weights)
+    slots = np.array(curve_slots, float)
+    regret = weight * slots * (slots - 1) / 2
+    return {
+        "collisions": (0, scenario.slots * min(scenario.sources // 2, scenario.channels)),
+        "total_aoi": (ages := (weight, weight * (scenario.slots + 1) / 2)),
+        "oracle_total_aoi": ages,
+        "fairness": (1 / scenario.sources, 1),
+        "miss_rate": (0, 1),
+        "curve": (-regret, regret),
+        **dict.fromkeys(ORACLES, (-regret[-1], regret[-1])),
+    }
 
 
 def miss_rate(run: dict[str, Any]) -> float:
@@ -71,7 +84,7 @@ def _summarise_cell(
 ) -> tuple[dict[str, Any], dict[int, int], list[int]]:
     """The cell's entry, its regret by seed, and the seeds that starved a source."""
     cell = store.cells[index]
-    samples = {key: Sample(*_RANGES.get(key, ())) for key in (*_RANGES, *ORACLES, "curve")}
+    samples = {key: Sample() for key in (*_SAMPLED, *ORACLES, "curve")}
     means: defaultdict[str, Means] = defaultdict(Means)
     regrets, slots, starving, delays = {}, [], [], []
     for run in store.runs(index):
@@ -88,8 +101,9 @@ def _summarise_cell(
             if key in values:  # else it needs slot_ms, or the sweep is older than the figure
                 means[key].add(values[key])
     scenario = cell.scenario
-    oracle = oracles_of(World(scenario))[0]
-    figures = {key: sample.figures() for key, sample in samples.items()}
+    world = World(scenario)
+    oracle, ranges = oracles_of(world)[0], _ranges(world, slots)
+    figures = {key: sample.figures(*ranges[key]) for key, sample in samples.items()}
     return (
         {
             "cell": index + 1,
@@ -113,7 +127,7 @@ def _summarise_cell(
             "age_limit": scenario.age_limit,
             "regret": figures[oracle],
             "regret_against": {name: figures[name] for name in ORACLES},
-            **{key: figures[key] for key in _RANGES},
+            **{key: figures[key] for key in _SAMPLED},
             **{key: means[key].mean for key in (*PER_SOURCE, "pulls")},
             "wasted": {
                 key: means[key].mean for key in ("lost_collisions", "outside_best", "missed")

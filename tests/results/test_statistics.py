@@ -15,10 +15,10 @@ SKEWED = np.random.default_rng(1).lognormal(5, 1, 60)
 
 
 def figures_of(values, *bounds):
-    sample = Sample(*bounds)
+    sample = Sample()
     for value in np.asarray(values).tolist():
         sample.add(value)
-    return sample.figures()
+    return sample.figures(*bounds)
 
 
 def swept(folder, runs, change=lambda run: run, **settings):
@@ -55,6 +55,21 @@ def test_an_interval_keeps_to_what_is_possible():
     figures = figures_of([800 + run for run in range(19)] + [170_000])
     assert figures["mean"] - figures["ci95"] < -7000 and figures["interval"][0] == 800
     assert figures_of([0.1, 0.9], 0, 1)["interval"] == [0, 1]
+
+
+@pytest.mark.parametrize("weights", [[1, 1, 1], [0.1, 0.2, 0.3], [5, 1, 2]], ids=str)
+@pytest.mark.parametrize("slots", [4, 200])
+def test_every_interval_of_two_runs_keeps_to_what_its_figure_can_be(tmp_path, weights, slots):
+    (cell,) = swept(tmp_path, 2, policy="dlf", slots=slots, weights=weights).summary["cells"]
+    never_served = np.cumsum(np.arange(1, slots + 1)) * sum(weights)
+    ages = sum(weights), never_served[-1] / slots
+    ranges = {"total_aoi": ages, "oracle_total_aoi": ages, "fairness": (1 / 3, 1)}
+    for key, (least, most) in (ranges | {"collisions": (0, slots)}).items():
+        low, high = cell[key]["interval"]
+        assert least - 1e-6 <= low <= cell[key]["mean"] <= high <= most + 1e-6, key
+    most_regret = never_served - np.arange(1, slots + 1) * sum(weights)
+    assert (np.abs([cell["curve"]["low"], cell["curve"]["high"]]) <= most_regret + 1e-6).all()
+    assert np.abs(cell["regret"]["interval"]).max() <= most_regret[-1] + 1e-6
 
 
 def test_a_curve_keeps_only_its_first_runs_and_only_for_the_median(monkeypatch):
