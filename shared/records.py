@@ -15,6 +15,7 @@ EventKind = Literal[
     "back",
     "fault",
     "rejected",
+    "caveat",
     "server-back",
     "broker-back",
     "lost-events",

@@ -73,7 +73,7 @@ def _write_summary(store: SweepStore) -> dict[str, Any]:
 
 
 def run_sweep(
-    cells: list[Cell], folder: Path, jobs: int | None, scheduler: str | None
+    cells: list[Cell], folder: Path, jobs: int | None, scheduler: str | None, audit: bool = True
 ) -> dict[str, Any]:
     with needing("a sweep's summary"):
         import scipy.special  # noqa: F401 (better to hear of it now than after the last run)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from monitor.summaries.caveats import missed_by_fault
+from monitor.summaries.caveats import CAVEATS, missed_by_fault
 from monitor.summaries.selection import spread, worst_first
 from shared.errors import printable
 from shared.records import Event
@@ -213,6 +213,7 @@ def describe_event(event: Event) -> str:
         "back": f"{who} is back",
         "fault": f"scheduled fault: {event.detail} {who}",
         "rejected": f"refused a message from {who}{': ' if who else ''}{event.detail}",
+        "caveat": f"{who} {CAVEATS.get(event.detail)}",
         "server-back": "the connection to the MQTT server is back",
         "broker-back": f"the channel broker is back after {event.detail}",
         "lost-events": "some events were not recorded",
