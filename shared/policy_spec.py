@@ -38,18 +38,31 @@ _PLAIN_TEXT = re.compile(r"[\w./-]{1,64}")
 _CALL = re.compile(r"(.*?[^\s(])\s*\(([^()]*)\)", re.DOTALL)
 
 
+class Dotted(float):
+    """Typed as 3.000, and written so again: only the parameter's type tells if that is 3."""
+
+    def __str__(self) -> str:
+        return f"{self:.3f}"
+
+
 def read_value(given: object) -> Value:
+    """3k and 1/3 stay words here, since a parameter may be a text."""
     text = str(given).strip()
     if quoted := re.fullmatch(r"""(["'])(.*)\1""", text):
         text = quoted[2]
     elif text.lower() in _WORDS:
         return _WORDS[text.lower()]
+    elif spelling.COULD_BE_GROUPED.fullmatch(text) and "." in text and text.endswith("0"):
+        return Dotted(text)  # a stored float never ends in such a zero
     else:
         for kind in (int, float):
             with contextlib.suppress(ValueError):
                 if math.isnan(number := kind(text[:400])):
                     break
                 return number  # type: ignore[no-any-return, unused-ignore]
+        if not _PLAIN_TEXT.fullmatch(text) and re.match(r"[-+.]?\d", text):
+            is_grouped = re.fullmatch(r"\d+(['’\s]\d{3})+", text)
+            return spelling.whole_number(text) if is_grouped else spelling.quantity(text)
     if not _PLAIN_TEXT.fullmatch(text):
         raise ValueError(f"'{printable(given)}' is not a number, true, false, none or one word")
     return text
@@ -81,6 +94,12 @@ class PolicySpec:
             raise ValueError(f"name the class too, as in {printable(name)}:MyPolicy")
         if ":" not in name:
             name = spelling.keyword(name, POLICY_NAMES, "policy")
+        if found := re.search(r"\b([\w-]{1,64}) ?= ?(-?[\d.]+,[\d.,]*\d)", listed):
+            key, value = map(printable, found.groups())
+            raise ValueError(
+                f"{printable(name)}: {key}={value} could be one number or several; write one "
+                f"without a comma, or give a sweep --vary policy.{key}={value}"
+            )
         parameters: dict[str, Value] = {}
         for entry in filter(str.strip, re.split("[,;]", listed)):
             key, equals, value = map(str.strip, entry.partition("="))

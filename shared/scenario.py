@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from shared import limits, policy_spec, spelling
+from shared import limits, number_lists, policy_spec, spelling
 from shared.errors import InputError, printable
 from shared.setting import Setting
 from shared.validation import known_keys, validated
@@ -32,8 +32,8 @@ def _one_of(literal: Any) -> BeforeValidator:
 
 
 _WHOLE = BeforeValidator(spelling.whole_number)
-_MS = BeforeValidator(lambda value: spelling.duration(value, "ms"))
-_SECONDS = BeforeValidator(lambda value: spelling.duration(value, "s"))
+_MS = BeforeValidator(spelling.milliseconds)
+_SECONDS = BeforeValidator(spelling.seconds)
 _Slot = Annotated[int, Field(ge=1, le=limits.MAX_SLOTS), _WHOLE]
 _Source = Annotated[int, Field(ge=1, le=limits.MAX_SOURCES), _WHOLE]
 _Probability = Annotated[float, BeforeValidator(spelling.probability)]
@@ -45,9 +45,9 @@ _SlotLength = Annotated[
 _Mu = Annotated[
     tuple[float, ...],
     Field(min_length=1, max_length=limits.MAX_CHANNELS),
-    BeforeValidator(spelling.probabilities),
+    BeforeValidator(number_lists.channels),
 ]
-_SourceMu = Annotated[Rows, BeforeValidator(spelling.rows)]
+_SourceMu = Annotated[Rows, BeforeValidator(number_lists.rows)]
 
 
 def _hidden(value: object) -> list[str]:
@@ -91,7 +91,7 @@ class _Stage(_Table):
             return table
         table = known_keys(table, cls.model_fields)
         try:
-            rows = spelling.rows(table.get("source_mu", ()))
+            rows = number_lists.rows(table.get("source_mu", ()))
         except ValueError as error:
             raise ValueError(f"source_mu: {error}") from None
         if not rows:
@@ -139,7 +139,7 @@ class Impairment(_Table):
     measured_ms: Annotated[
         tuple[_Delay, ...],
         Field(max_length=limits.MAX_MEASURED_TIMES),
-        BeforeValidator(spelling.items),
+        BeforeValidator(lambda value: number_lists.entries(value, spelling.milliseconds)),
     ] = ()
     measured_run: str | None = None
     measured_source: Annotated[int | str | None, BeforeValidator(_number_or_name)] = None
@@ -214,7 +214,7 @@ class Scenario(_Stage):
     ] = "random-winner"
     weights: Annotated[
         tuple[float, ...],
-        BeforeValidator(spelling.weights),
+        BeforeValidator(number_lists.weights),
         Setting("What each source's age counts for.", "LIST", unset="1 each"),
     ] = ()
     hide: Annotated[
@@ -345,7 +345,7 @@ class Scenario(_Stage):
             table := known_keys(table, cls.model_fields)
         ):
             return table
-        for key, read in (("source_mu", spelling.rows), ("weights", spelling.weights)):
+        for key, read in (("source_mu", number_lists.rows), ("weights", number_lists.weights)):
             with contextlib.suppress(ValueError):  # the key's own check names the cause
                 if entries := read(table.get(key, ())):
                     return table | {key: entries, "sources": len(entries)}

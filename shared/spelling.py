@@ -1,17 +1,14 @@
-"""Values as people type them: 2e4, 20_000, "0,8; 0,75", DLTS_AA.
+"""Values as people type them: 2e4, 20_000, 1/3, 20 ms, DLTS_AA.
 
 Each reader returns the one meaning a text can have, or raises ValueError with the cause.
 """
 
 import difflib
-import itertools
 import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
-from typing import Any
 
-from shared import limits
 from shared.errors import printable
 
 # What the paper and other tools call our keys and flags. These are suggested, never assumed.
@@ -29,9 +26,8 @@ SYNONYMS = {
 
 _MICROSECONDS = {"us": 1, "µs": 1, "μs": 1, "ms": 1000, "s": 10**6, "sec": 10**6, "min": 6 * 10**7}
 _NOT_IN_BRACKETS = r"(?![^()]{0,4000}\))"  # as a policy's parameters are
-_ROW_IN_BRACKETS = r"\[([^][]*)\]"
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,'’\s]\d{3})+")
-_COULD_BE_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -42,6 +38,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def _decimal(value: object, text: str) -> Decimal:
+    if found := re.fullmatch(r"(\d+(?:\.\d\d?)?) ?([kKM])", text):
+        text = found[1] + ("e6" if found[2] == "M" else "e3")
+    text = re.sub(r"^10(\^|\*\*)(?=-?\d+$)", "1e", text)
     try:
         number = Decimal(text[:400])
     except InvalidOperation:
@@ -53,15 +52,20 @@ def _decimal(value: object, text: str) -> Decimal:
     return number
 
 
+def _check_one_reading(text: str) -> None:
+    if COULD_BE_GROUPED.fullmatch(text):
+        fraction, thousands = float(text.replace(",", ".")), re.sub("[.,]", "", text)
+        raise ValueError(
+            f"{text} could be a fraction or thousands, {fraction:g} or {thousands}; "
+            f"write it without the {'comma' if ',' in text else 'dot'}"
+        )
+
+
 def whole_number(value: object) -> int:
     text = str(value).strip()
-    if found := re.fullmatch(r"(\d+(?:\.\d\d?)?) ?([kKM])", text):
-        text = found[1] + ("e6" if found[2] == "M" else "e3")
-    text = re.sub(r"^10(\^|\*\*)(?=\d+$)", "1e", text)
     if _GROUPED.fullmatch(text):
         text = re.sub(r"\D", "", text)
-    if _COULD_BE_GROUPED.fullmatch(text):
-        raise ValueError(f"{text} could be a fraction or thousands; write it without the dot")
+    _check_one_reading(text)
     number = _decimal(value, text)
     if number != number.to_integral_value():
         raise ValueError(f"{printable(value)} is not a whole number")
@@ -70,9 +74,17 @@ def whole_number(value: object) -> int:
 
 def real_number(value: object) -> float:
     text = str(value).strip()
-    if "," in text and _COULD_BE_GROUPED.fullmatch(text):
-        raise ValueError(f"{text} could be a fraction or thousands; write it without the comma")
+    if "," in text:
+        _check_one_reading(text)
+    if found := re.fullmatch(r"(-?\d{1,30}) ?/ ?([1-9]\d{0,29})", text):
+        return int(found[1]) / int(found[2])
     return float(_decimal(value, text.replace(",", "."))) + 0.0  # adding 0.0 clears a sign on zero
+
+
+def quantity(value: object) -> float:
+    """A real number, or a percentage."""
+    text = str(value).strip()
+    return real_number(text[:-1]) / 100 if text.endswith("%") else real_number(text)
 
 
 def duration(value: object, unit: str) -> float:
@@ -84,17 +96,24 @@ def duration(value: object, unit: str) -> float:
     return real_number(text[: -len(named)]) * (_MICROSECONDS[named] / _MICROSECONDS[unit])
 
 
+def milliseconds(value: object) -> float:
+    return duration(value, "ms")
+
+
+def seconds(value: object) -> float:
+    return duration(value, "s")
+
+
 def probability(value: object) -> float:
     text = str(value).strip()
-    number = real_number(text[:-1]) / 100 if text.endswith("%") else real_number(text)
-    if not 0 <= number <= 1:
+    if not 0 <= (number := quantity(text)) <= 1:
         percent = f"; for {number:g}% write {number / 100:g}" if 2 <= number <= 100 else ""
         raise ValueError(f"{printable(text)} is outside [0, 1]{percent}")
     return number
 
 
 def items(value: object, separators: str = r"[,\s]+") -> list[object]:
-    """A list, or a text holding one. With semicolons in the text, commas do not separate."""
+    """A list of words, or a text holding one. Beside semicolons, commas do not separate."""
     if isinstance(value, list | tuple):
         return list(value)
     text = str(value).strip().removeprefix("[").removesuffix("]").strip().rstrip(",;")
@@ -104,20 +123,6 @@ def items(value: object, separators: str = r"[,\s]+") -> list[object]:
     if len(parts) == 1:
         parts = re.split(separators + _NOT_IN_BRACKETS, text)
     return [part.strip().strip("'\"") for part in parts if part.strip()]
-
-
-def probabilities(value: object) -> list[float]:
-    entries: list[Any] = items(value)
-    if all(type(entry) is float and 0 <= entry <= 1 for entry in entries):
-        return [entry or 0.0 for entry in entries]  # quickly, as a replay has a million
-    texts = [str(entry) for entry in entries]
-    for whole, fraction in itertools.pairwise(texts):
-        if whole == "0" and fraction.isdigit() and fraction not in ("0", "1"):
-            raise ValueError(
-                f"0,{printable(fraction)} looks like a decimal comma; write "
-                f"0.{printable(fraction)}, or put semicolons between the values"
-            )
-    return [probability(entry) for entry in entries]
 
 
 def squeezed(word: object) -> str:
@@ -151,61 +156,5 @@ def mixes(value: object) -> list[list[object]]:
     ]
 
 
-def to_microsecond(milliseconds: object) -> float:
-    return math.floor(duration(milliseconds, "ms") * 1000 + 0.5) / 1000
-
-
-def is_single(value: object) -> bool:
-    """It is one entry, and neither a list nor a text that holds one."""
-    return not (isinstance(value, list | tuple) or re.search(r"[][,;\s]", str(value).strip()))
-
-
-def _row_texts(text: str) -> list[str]:
-    if text.count("[") > 1:
-        if stray := re.sub(_ROW_IN_BRACKETS, "", text).strip("[],; \t\r\n"):
-            raise ValueError(f"'{printable(stray)}' is outside the rows' brackets")
-        return re.findall(_ROW_IN_BRACKETS, text)
-    text = text.strip().removeprefix("[").removesuffix("]").strip().rstrip(";")
-    lines = [line for line in text.splitlines() if line.strip()]
-    return text.split(";") if len(lines) == 1 else lines
-
-
-def rows(value: object) -> list[list[float]]:
-    """A list of lists of probabilities, or a text whose rows brackets, lines or semicolons part."""
-    if isinstance(value, str):
-        value = _row_texts(value)
-    elif not isinstance(value, list | tuple) or any(map(is_single, value)):
-        raise ValueError(
-            "give a row of probabilities for each source, as in [[0.9, 0.5], [0.4, 0.8]]"
-        )
-    _check_sources(len(value), "rows")
-    table: list[list[float]] = []
-    for number, given in enumerate(value, 1):
-        try:
-            table.append(row := probabilities(given))
-        except ValueError as error:
-            raise ValueError(f"row {number}: {error}") from None
-        if not 1 <= len(row) <= limits.MAX_CHANNELS:
-            raise ValueError(f"row {number} has {len(row)} values; give 1 to {limits.MAX_CHANNELS}")
-        if len(row) != len(table[0]):
-            raise ValueError(f"row {number} has {len(row)} values, and row 1 has {len(table[0])}")
-    return table
-
-
-def _check_sources(count: int, what: str) -> None:
-    if count > limits.MAX_SOURCES:
-        raise ValueError(f"{count:,} {what} are over the limit of {limits.MAX_SOURCES:,} sources")
-
-
-def weights(value: object) -> list[float]:
-    found = [real_number(entry) for entry in items(value)]
-    _check_sources(len(found), "values")
-    for weight in found:
-        if weight <= 0:
-            raise ValueError(f"{weight:g} is not above 0")
-        if not limits.MIN_WEIGHT <= weight <= limits.MAX_WEIGHT:
-            raise ValueError(
-                f"{weight:.10g} is outside the limits, {limits.MIN_WEIGHT:f} to "
-                f"{limits.MAX_WEIGHT:,.0f}; scale all the weights"
-            )
-    return found
+def to_microsecond(value: object) -> float:
+    return math.floor(milliseconds(value) * 1000 + 0.5) / 1000

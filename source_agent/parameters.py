@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from shared import spelling
-from shared.policy_spec import Value, read_value
+from shared.policy_spec import Dotted, Value, read_value
 from source_agent.policy import Policy
 
 
@@ -51,6 +51,28 @@ def meaning(kind: type[Policy], name: str) -> str:
     return "; ".join(filter(None, (schema.get("description"), words)))
 
 
+def _as_declared(reader: TypeAdapter[Any], value: Value) -> Value:
+    """Reads 3k, 1/3, 3.000 or KL, whose meaning depends on the parameter's type."""
+    if not isinstance(value, str | Dotted):
+        return value
+    try:
+        schema = reader.json_schema()
+    except PydanticUserError:
+        return value
+    options = schema.get("anyOf", [schema])
+    types = {each.get("type") for each in options}
+    if isinstance(value, Dotted):
+        return spelling.whole_number(value) if "integer" in types else float(value)
+    words = [word for each in options for word in each.get("enum", ()) if isinstance(word, str)]
+    with contextlib.suppress(ValueError):  # the type's own check names the cause
+        return spelling.keyword(value, words)
+    if any(each.get("type") == "string" and "enum" not in each for each in options):
+        return value
+    with contextlib.suppress(ValueError):
+        return spelling.whole_number(value) if "number" not in types else spelling.quantity(value)
+    return value
+
+
 def checked(kind: type[Policy], given: Mapping[str, Value]) -> dict[str, Value]:
     """The given parameters as their declared types, in the class's order. Raises ValueError."""
     known, found = defaults(kind) if given else {}, {}
@@ -58,10 +80,14 @@ def checked(kind: type[Policy], given: Mapping[str, Value]) -> dict[str, Value]:
         if not known:
             raise ValueError(f"it has no parameters, so leave out {key}")
         name = key if key in known else spelling.keyword(key, known, "parameter")
-        whole = int(value) if isinstance(value, float) and value.is_integer() else value  # 1e3
+        reader = _reader(kind, name)
         try:
-            found[name] = _reader(kind, name).validate_python(whole, strict=True)
+            meant = _as_declared(reader, value)
+            whole = int(meant) if isinstance(meant, float) and meant.is_integer() else meant  # 1e3
+            found[name] = reader.validate_python(whole, strict=True)
         except ValidationError as error:
             cause = error.errors()[0]["msg"].replace("Input should", "should")
             raise ValueError(f"{name} is {value}, and {cause}") from None
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
     return {name: found[name] for name in known if name in found}

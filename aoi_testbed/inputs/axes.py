@@ -3,14 +3,14 @@
 import itertools
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, get_origin
+from typing import Any, get_args, get_origin
 
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from aoi_testbed.inputs.declarations import declarations
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, SweepKeys
-from shared import policy_spec, spelling
+from shared import number_lists, policy_spec, spelling
 from shared.errors import InputError, printable
 from shared.scenario import Scenario
 from shared.validation import explain, known_keys
@@ -24,8 +24,17 @@ _BRACKETS_IN_A_VALUE = {
     "weights": 1,
     "source_mu": 2,
     "impairments.measured_ms": 1,
+    "mu_changes.mu": 1,
+    "mu_changes.source_mu": 2,
 }
-_IN_BRACKETS = {"weights": "[1,1,1],[4,2,1]", "source_mu": "[[.9,.5],[.4,.8]],[[.9,.9],[.4,.4]]"}
+_IN_BRACKETS = {
+    "weights": "[1,1,1],[4,2,1]",
+    "source_mu": "[[.9,.5],[.4,.8]],[[.9,.9],[.4,.4]]",
+    "mu": "[.9,.8],[.5,.4]",
+    "impairments.measured_ms": "[12.5,31],[40,55]",
+    "link": "[1:21,5:21],[1:7,5:7]",
+}
+_NEVER_VARIED = ("runs", "vary", "crowded", "virtual_time")
 _BEFORE_AN_AXIS = re.compile(r"[,;\s](?=[^\W\d][\w.-]{0,99}\s*=(?![^()]{0,4000}\)))")
 
 
@@ -48,13 +57,26 @@ def _entries(given: object) -> Iterator[tuple[str, object]]:
             yield key, values
 
 
+def _axis_meant(key: str) -> str:
+    declared, name = declarations(for_sweep=True), key.rpartition(".")[2]
+    for head, each in declared.items():
+        for inner in each.table.model_fields if each.table else ():
+            if spelling.squeezed(inner) == spelling.squeezed(name):
+                return f"did you mean {head}.{inner}?"
+    other = spelling.suggestion(key.partition(".")[0], declared)
+    return f"for a policy's parameter, write policy.{printable(name)}; otherwise {other}"
+
+
 def _spelt(key: str) -> str:
     declared = declarations(for_sweep=True)
     head, dot, inner = key.strip().partition(".")
-    head = spelling.keyword(head, declared, "key")
+    try:
+        head = spelling.keyword(head, declared, "key")
+    except ValueError:
+        raise ValueError(f"unknown key '{printable(key)}'; {_axis_meant(key.strip())}") from None
     if head in ("policy", "policies"):
         return "policy" + dot + inner.replace("-", "_")
-    if head in ("runs", "vary", "crowded", "virtual_time"):
+    if head in _NEVER_VARIED:
         raise ValueError(f"{head} cannot be varied; in a file, put it above [vary]")
     if declared[head].setting.in_sweep == "ignored":
         raise ValueError(f"{head} has no effect in a sweep")
@@ -79,20 +101,87 @@ def _bracketed(text: str, value_depth: int) -> list[object]:
     return [value for value in "".join(marked).split("\0") if value]
 
 
-def _values(key: str, given: object) -> list[object]:
-    text = given.strip() if isinstance(given, str) else ""
-    if "[" in text and key in _BRACKETS_IN_A_VALUE:
+def _types(annotation: object) -> set[object]:
+    inner = get_args(annotation)
+    return {kind for each in inner for kind in _types(each)} if inner else {annotation}
+
+
+def _reader(key: str) -> number_lists.Reader | None:
+    """What reads one of the key's numbers, if it holds numbers."""
+    if key.startswith("policy."):
+        return spelling.quantity
+    types = [kind for kind in (int, float, str) if kind in _types(_field(key).annotation)]
+    if types == [float]:
+        unit = key.rpartition("_")[2]
+        return {"ms": spelling.milliseconds, "s": spelling.seconds}.get(unit, spelling.quantity)
+    return spelling.whole_number if types == [int] else None
+
+
+def _lacks_brackets(key: str, text: str, values: list[object]) -> bool:
+    """Without them, one value would pass for several, or several for one."""
+    given = [each for each in values if str(each).lower() != "none"]
+    if key == "source_mu" and text:
+        return any(str(each).count("[") < 2 for each in given)
+    if key in ("weights", "source_mu"):
+        return any(map(number_lists.is_single, given))
+    if key not in _IN_BRACKETS or not text or "[" in text or ";" in text:
+        return False
+    if key == "link":
+        return any(re.search(r":\S+\s+\S+:", str(each)) for each in given)
+    return len(given) > 1 and not all(map(number_lists.is_single, given))
+
+
+def _lists(key: str, given: object) -> list[object]:
+    """The values of a key that holds a list."""
+    text, read = given.strip() if isinstance(given, str) else "", _reader(key)
+    text = number_lists.tidied(text) if read else text
+    if "[" in text:
         values = _bracketed(text, _BRACKETS_IN_A_VALUE[key])
-    elif ";" not in text and re.search(r"\d,0\d", text):
-        raise ValueError(f"commas part the values of '{printable(text)}'; put none in a number")
     else:
-        values = spelling.items(given, separators=",")
-    # Without its brackets, one value would pass for several, each of a single source.
-    for value in values if key in _IN_BRACKETS else ():
-        is_flat = key == "source_mu" and text and str(value).count("[") < 2
-        if (is_flat or spelling.is_single(value)) and str(value).lower() != "none":
-            raise ValueError(f"write each value in brackets, as in {key}={_IN_BRACKETS[key]}")
+        values = spelling.items(text or given, separators=",")
+    if _lacks_brackets(key, text, values):
+        raise ValueError(f"write each value in brackets, as in {key}={_IN_BRACKETS[key]}")
+    if read and text and "[" not in text and ";" not in text:
+        number_lists.entries(text, read)  # refuses a second reading
     return values
+
+
+def _values(key: str, given: object) -> list[object]:
+    if key in _BRACKETS_IN_A_VALUE:
+        return _lists(key, given)
+    if not (read := _reader(key)):
+        return spelling.items(given, separators=",")
+    text = str(given).strip()
+    if re.fullmatch(r"[1-9]\d{0,2}( [1-9]\d\d)+", text):
+        raise ValueError(f"{printable(text)} could be one number or several; leave out the spaces")
+    return number_lists.entries(given, read, ranges=True)
+
+
+def check_single_values(settings: Mapping[str, Any]) -> None:
+    """In a sweep, slot_ms=10,20 is more likely two values than 10.2, and they belong in `vary`."""
+    for key, declared in declarations(for_sweep=True).items():
+        if not declared.table:
+            _check_single(key, declared.field, settings.get(key) if key != "vary" else None)
+            continue
+        tables = (each for each in _tables(settings.get(key)) if isinstance(each, dict))
+        for table, (inner, field) in itertools.product(tables, declared.table.model_fields.items()):
+            spelt = {spelling.squeezed(name): value for name, value in table.items()}
+            _check_single(f"{key}.{inner}", field, spelt.get(spelling.squeezed(inner)))
+
+
+def _check_single(key: str, field: FieldInfo, value: object) -> None:
+    if value is None or key == "link" or get_origin(field.annotation) is tuple:
+        return
+    if read := _reader(key):
+        is_several = number_lists.is_several(value, read)
+    else:
+        is_path = key in ("k7", "impairments.measured_run")
+        is_several = isinstance(value, list) or ("," in str(value) and not is_path)
+    if is_several:
+        text = printable(",".join(map(str, value)) if isinstance(value, list | tuple) else value)
+        several = "" if key in _NEVER_VARIED else f"; for several, write --vary {key}={text}"
+        one = "; in one number, put no space or comma" if read else ""
+        raise InputError(f"{key} takes one value, and {text} reads as more{several}{one}")
 
 
 def read_axes(given: object) -> Axes:
@@ -102,7 +191,10 @@ def read_axes(given: object) -> Axes:
         for written, values in _entries(given):
             if (key := _spelt(written)) in axes:
                 raise ValueError(f"{printable(key)} is given twice; list its values once")
-            axes[key] = _values(key, values)
+            try:
+                axes[key] = _values(key, values)
+            except ValueError as error:
+                raise InputError(f"vary {printable(key)}: {error}") from None
             if not axes[key]:
                 raise ValueError(f"{printable(key)} needs at least one value")
         for head, dot, _ in (key.partition(".") for key in axes):

@@ -7,7 +7,7 @@ from typing import Any
 
 from aoi_testbed.inputs.axes import read_axes
 from aoi_testbed.inputs.declarations import spelt_keys
-from shared import limits, spelling
+from shared import limits, number_lists, spelling
 from shared.errors import InputError, printable
 from shared.files import text_encoding, user_path
 
@@ -21,6 +21,8 @@ _TEXT_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.MAX_KEY_PARTS}}}")
+# TOML takes [12,5, 31,25] for four numbers. Other keys' limits show up such decimal commas.
+_LIST_OF_REALS = re.compile(r"(weights|[-_]ms)[ \t]*=[ \t]*\[([\d,\s]*)\]", re.IGNORECASE)
 _TRACE_TITLES = re.compile(r"^[^#=\n]*\bpdr\b[^=\n]*$", re.IGNORECASE | re.MULTILINE)
 
 
@@ -50,6 +52,10 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
+def _without_comment(found: re.Match[str]) -> str:
+    return "" if found[0].startswith("#") else "x"
+
+
 def _parse(path: Path, raw: bytes) -> dict[str, Any]:
     if len(raw) > limits.MAX_SCENARIO_BYTES:
         raise InputError(f"{path} is larger than the limit of {limits.MAX_SCENARIO_BYTES:,} bytes")
@@ -62,6 +68,15 @@ def _parse(path: Path, raw: bytes) -> dict[str, Any]:
     # The parser's time and memory grow with the square of a key's parts.
     if _LONG_KEY.search(_TEXT_OR_COMMENT.sub("x", text)):
         raise InputError(f"{path} has a key over the limit of {limits.MAX_KEY_PARTS} dotted parts")
+    for listed in _LIST_OF_REALS.finditer(_TEXT_OR_COMMENT.sub(_without_comment, text)):
+        try:
+            number_lists.entries(listed[2], spelling.real_number)
+        except ValueError:
+            raise InputError(
+                f"{path}: the commas of [{printable(' '.join(listed[2].split()))}] could be "
+                "decimal commas or part values; write decimals with a dot, and a space after "
+                "every comma"
+            ) from None
     try:
         # Floats stay text, so that 20.000 is not taken for twenty before anyone has looked.
         return tomllib.loads(text, parse_float=str)

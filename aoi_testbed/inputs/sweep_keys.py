@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from shared import limits, policy_spec, spelling
+from shared import limits, number_lists, policy_spec, spelling
 from shared.scenario import Scenario
 from shared.setting import Setting
 
@@ -28,13 +28,20 @@ def _line_ups(given: object) -> list[LineUp]:
 
 
 def _mu_lists(given: object) -> list[tuple[float, ...]]:
-    entries = spelling.items(given)
-    nested = entries and all(isinstance(entry, list | tuple) for entry in entries)
-    return [tuple(spelling.probabilities(mu)) for mu in (entries if nested else [entries])]
+    lists = given if isinstance(given, list | tuple) else ()
+    nested = lists and all(isinstance(entry, list | tuple) for entry in lists)
+    return [tuple(number_lists.channels(mu)) for mu in (lists if nested else [given])]
 
 
-_WHOLE_NUMBERS = _distinct(lambda given: list(map(spelling.whole_number, spelling.items(given))))
-_Probabilities = Annotated[tuple[float, ...], _distinct(spelling.probabilities)]
+def _whole_numbers(given: object) -> list[int]:
+    entries = number_lists.entries(given, spelling.whole_number, ranges=True)
+    return list(map(spelling.whole_number, entries))
+
+
+_WHOLE_NUMBERS = _distinct(_whole_numbers)
+_Probabilities = Annotated[
+    tuple[float, ...], _distinct(lambda given: number_lists.probabilities(given, ranges=True))
+]
 
 
 class SweepKeys(BaseModel):
@@ -56,13 +63,13 @@ class SweepKeys(BaseModel):
         BeforeValidator(policy_spec.policy_names),
         Setting("A run's policy, where there are no policies.", has_flag=False),
     ] = ()
-    sources: Annotated[tuple[int, ...], _WHOLE_NUMBERS, Setting("Numbers of sources.", "LIST")] = (
-        Scenario.model_fields["sources"].default,
-    )
+    sources: Annotated[
+        tuple[int, ...], _WHOLE_NUMBERS, Setting("Numbers of sources: 2,4,8 or 1..5.", "LIST")
+    ] = (Scenario.model_fields["sources"].default,)
     mu: Annotated[
         tuple[tuple[float, ...], ...],
         _distinct(_mu_lists),
-        Setting("Success probabilities. Repeat for more.", "LIST", repeats=spelling.items),
+        Setting("Success probabilities. Repeat for more.", "LIST", repeats=number_lists.channels),
     ] = (Scenario.model_fields["mu"].default,)
     channels: Annotated[
         tuple[int, ...],
@@ -74,7 +81,8 @@ class SweepKeys(BaseModel):
     vary: Annotated[
         Any,  # read by inputs.axes, which needs every other declaration
         Setting(
-            "A further axis: a scenario key, policy.PARAMETER or TABLE.KEY. Repeat for more.",
+            "A further axis: a scenario key, policy.PARAMETER or TABLE.KEY. Repeat for more. "
+            "A range, FIRST:LAST or FIRST:LAST:STEP, has both ends.",
             "KEY=V1,V2",
             repeats=str,
         ),

@@ -10,7 +10,7 @@ from aoi_testbed.inputs.axes import Axes
 from aoi_testbed.inputs.sweep_keys import LineUp, SweepKeys
 from shared import limits, spelling
 from shared.errors import InputError, printable
-from shared.policy_spec import PolicySpec, line_up_label
+from shared.policy_spec import Dotted, PolicySpec, Value, line_up_label
 from source_agent.loading import checked_spec, full_spec
 
 
@@ -52,6 +52,11 @@ def _parameter_axes(line_ups: list[LineUp], axes: Axes) -> Axes:
     return found
 
 
+def _as_read(policy: str, name: str, written: Value) -> Value:
+    """An axis holds 3000, where 3k was written."""
+    return checked_spec(policy).parameters[name] if isinstance(written, str | Dotted) else written
+
+
 def _variants(line_up: LineUp, axes: Axes, named: str) -> Iterator[Contender]:
     takes = [[name for name in axes if _is_open(policy, name)] for policy in line_up]
     own = {name: values for name, values in axes.items() if any(name in each for each in takes)}
@@ -63,7 +68,12 @@ def _variants(line_up: LineUp, axes: Axes, named: str) -> Iterator[Contender]:
             str(PolicySpec.read(policy).having({name: point[name] for name in names}))
             for policy, names in zip(line_up, takes, strict=True)
         )
-        varied = {f"policy.{name}": value for name, value in point.items()}
+        varied = {
+            f"policy.{name}": _as_read(policy, name, point[name])
+            for name in point
+            for policy, names in zip(policies, takes, strict=True)
+            if name in names
+        }
         yield Contender(_checked(policies), named, varied)
 
 
@@ -79,6 +89,8 @@ def contenders(keys: SweepKeys, axes: Axes) -> list[Contender]:
     for line_up in line_ups:
         named = line_up_label(line_up)
         for each in _variants(line_up, parameters, named):
+            if each.line_up in found and found[each.line_up].named == named:
+                raise InputError(f"vary: {line_up_label(each.line_up)} is given twice")
             if each.line_up in found:
                 raise InputError(
                     f"{line_up_label(each.line_up)} is both named and a value of vary; "

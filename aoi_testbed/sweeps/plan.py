@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from aoi_testbed.inputs.axes import Axes, at_point, checked_values, read_axes
+from aoi_testbed.inputs.axes import Axes, at_point, check_single_values, checked_values, read_axes
 from aoi_testbed.inputs.declarations import SWEEP_KEYS, declarations
 from aoi_testbed.inputs.k7 import Measure, measured_channels, with_channels
 from aoi_testbed.inputs.measured_delays import response_times, with_measured_delays
@@ -125,6 +125,7 @@ def _check_seeds(cells: list[Cell], runs: int) -> None:
 
 
 def plan_cells(settings: dict[str, Any]) -> list[Cell]:
+    check_single_values(settings)
     keys = validated(SweepKeys, settings)
     axes = {key: checked_values(key, values) for key, values in read_axes(keys.vary or {}).items()}
     of_policies: Axes = {key: axes.pop(key) for key in list(axes) if key.split(".")[0] == "policy"}

@@ -106,10 +106,16 @@ class Link:
             log.warning("warning: %s has one time per channel, so there is nothing to replay", self)
 
 
+def _parted_by_spaces(text: str) -> list[str]:
+    """Only where every word is a link, since "1 : 21" is one, and a node's name may have spaces."""
+    words = text.split()
+    return words if words and all(re.search(".(:|->|→).", word) for word in words) else [text]
+
+
 def read_links(path: Path, wanted: str, timed: bool = True) -> tuple[Trace, list[Link]]:
     """The links of "1:21", "1:21,5:21" or "*:21", from one pass. A replay needs them `timed`."""
     parts = re.split("[,;]", wanted.strip(",; ")) if re.search("[:>→]", wanted) else [wanted]
-    names = list(map(link_name, parts))
+    names = [link_name(link) for part in parts for link in _parted_by_spaces(part)]
 
     @functools.cache
     def kept(sender: str, link: str) -> Kept:
