@@ -1,0 +1,65 @@
+"""A released scenario and seed keep their trace, ages and figures, in every way of running.
+
+The commit named in pinned/ages.json computed the pins. They must never be regenerated. A world has
+brief pins for each policy, and for one or two policies a whole summary and a hash of each column.
+Left out is what no seed fixes: the wall clock, and the names of sources whose number is hidden.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from support import pins
+
+WORLDS = json.loads((Path(__file__).with_name("pinned") / "ages.json").read_text())["worlds"]
+LOCK_STEP = [name for name, world in WORLDS.items() if "slot_ms" not in world["settings"]]
+
+# What a sweep's cell and an episode share with a run's summary.
+FIGURES = {
+    *("trace_sha256", "oracle", "regret", "regret_against", "collisions", "fairness", "wasted"),
+    *("total_aoi", "oracle_total_aoi", "mean_aoi", "peak_aoi", "p99_aoi", "max_aoi"),
+    *("attempts_per_delivery", "pulls"),
+}
+OF_A_SWEEP = FIGURES | {"violation", "mean_aoi_ms", "peak_aoi_ms", "p99_aoi_ms", "max_aoi_ms"}
+OF_AN_EPISODE = FIGURES | {"told", "missed", "idle", "oracle_mean_aoi", "oracle_max_aoi"}
+
+
+def pinned(world, keys):
+    """By policy. A sweep has one None for a figure that a run gives as None for any source."""
+    return {
+        policy: {
+            key: value
+            for key, value in (brief | world["summaries"].get(policy, {})).items()
+            if key in keys and not (isinstance(value, list) and None in value)
+        }
+        for policy, brief in world["policies"].items()
+    }
+
+
+@pytest.mark.parametrize("name", WORLDS)
+def test_a_run_keeps_every_age_and_figure(name, scratch):
+    world = WORLDS[name]
+    for policy, brief in world["policies"].items():
+        run = pins.in_process(world["settings"], policy, scratch())
+        then = {key: value for key, value in brief.items() if key != "told"}
+        now = run.summary | {"ages": pins.digest(run.arrays()["aoi"].ravel().tolist())}
+        if policy in world["summaries"]:
+            then |= world["summaries"][policy]
+            now["columns"] = pins.column_digests(run.frame())
+        pins.assert_kept({policy: then}, {policy: now})
+
+
+@pytest.mark.xdist_group("pinned")  # one worker compiles the policies
+@pytest.mark.parametrize("name", WORLDS)
+def test_a_sweep_has_the_figures_of_the_run(name, scratch):
+    world = WORLDS[name]
+    now = pins.in_sweep(world["settings"], list(world["policies"]), scratch())
+    pins.assert_kept(pinned(world, OF_A_SWEEP), now)
+
+
+@pytest.mark.parametrize("name", LOCK_STEP)
+def test_the_environment_has_the_figures_of_the_run_and_tells_the_same_ages(name):
+    world = WORLDS[name]
+    now = {policy: pins.in_environment(world["settings"], policy) for policy in world["policies"]}
+    pins.assert_kept(pinned(world, OF_AN_EPISODE), now)
