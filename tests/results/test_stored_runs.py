@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import shutil
@@ -12,6 +13,7 @@ from monitor.analysis.export import export
 from monitor.report import write_report
 from shared.errors import InputError, TestbedError
 from support.basics import ROOT
+from support.pins import assert_kept, column_digests
 
 TEXTS = [
     "=1+1",
@@ -128,13 +130,12 @@ def test_a_newer_format_and_a_damaged_file_are_refused(stored, tmp_path):
         load_run(tmp_path)
 
 
-def as_far_as(then, now):
-    """`now` without the keys that later releases have added, at any depth."""
-    if isinstance(then, dict):
-        return {key: as_far_as(value, now[key]) for key, value in then.items()}
-    if isinstance(then, list):
-        return [as_far_as(*pair) for pair in zip(then, now, strict=True)]
-    return now
+def restore(fixture, kind, folder):
+    """Returns what its release reported. A fixture is a dump, and must never be regenerated."""
+    path = ROOT / "tests/results" / fixture
+    with contextlib.closing(sqlite3.connect(folder / f"{kind}.sqlite")) as database:
+        database.executescript(path.with_suffix(".sql").read_text())
+    return json.loads(path.with_suffix(".json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -142,12 +143,9 @@ def as_far_as(then, now):
     [(1, "run", load_run), (1, "sweep", load_sweep), (2, "run", load_run)],
 )
 def test_every_format_still_opens_whole(tmp_path, version, kind, load):
-    """The fixtures are dumps of stored results. They must never be regenerated."""
-    fixtures = ROOT / f"tests/results/format-{version}"
-    with sqlite3.connect(tmp_path / f"{kind}.sqlite") as database:
-        database.executescript((fixtures / f"{kind}.sql").read_text())
-    then, now = json.loads((fixtures / f"{kind}.json").read_text()), load(tmp_path).summary
-    assert as_far_as(then, now) == then
+    then, now = restore(f"format-{version}/{kind}", kind, tmp_path), load(tmp_path).summary
+    assert len(now["warnings"]) >= len(then.pop("warnings", ()))  # their wording may change
+    assert_kept(then, now)
     assert export(tmp_path, tmp_path / "rows.parquet", overwrite=False) is None
     if kind == "run":
         assert now["p99_aoi"] == load(tmp_path).arrays()["aoi"].max(axis=0).tolist()
@@ -157,3 +155,33 @@ def test_every_format_still_opens_whole(tmp_path, version, kind, load):
         assert gap * cell["slots"] == pytest.approx(cell["regret"]["mean"])
         assert cell["total_aoi"]["mean"] == pytest.approx(sum(cell["mean_aoi"]))
         assert (cell["oracle"], cell["miss_rate"]["mean"]) == ("round-robin", 0)
+
+
+@pytest.mark.parametrize(
+    ("fixture", "kind", "warned_of"),
+    [
+        ("format-2/run-82f195f", "run", ["source 1", "source 2", "restart", "feedback_delay"]),
+        ("format-1/sweep-82f195f", "sweep", ["30 runs"]),
+        ("format-1/timed-sweep-82f195f", "sweep", ["30 runs", "feedback_delay"]),
+    ],
+)
+def test_released_results_keep_their_figures_rows_and_report(tmp_path, fixture, kind, warned_of):
+    """The run was played over MQTT on the wall clock, with impairments, faults and readings."""
+    then = restore(fixture, kind, tmp_path)
+    stored = {"run": load_run, "sweep": load_sweep}[kind](tmp_path)
+    frame = stored.frame()
+    now = {key: getattr(stored, key) for key in then.keys() - {"columns"}}
+    assert_kept(then, now | {"columns": column_digests(frame)})
+    assert [word for word in warned_of if word not in str(stored.summary["warnings"])] == []
+
+    numbers = frame.select_dtypes("number").astype(float)
+    for name, read in (("rows.csv", pd.read_csv), ("rows.parquet", pd.read_parquet)):
+        assert export(tmp_path, tmp_path / name, overwrite=False) is None
+        table = read(tmp_path / name)
+        assert set(table) >= set(then["columns"])
+        pd.testing.assert_frame_equal(table[numbers.columns].astype(float), numbers)
+
+    page = write_report([tmp_path]).read_text()
+    cells = then["summary"].get("cells")
+    policies = [cell["policy"] for cell in cells] if cells else ["dlh-aa", "Reader", "settle"]
+    assert "<img" in page and all(policy in page for policy in policies)
