@@ -54,6 +54,17 @@ def test_a_short_trace_by_hand(cuts):
     }
 
 
+@pytest.mark.parametrize("cuts", [(), (2,), (199,)])
+def test_ages_that_end_with_a_delivery_in_the_last_slot_count_once(cuts):
+    success = np.ones((200, 1), bool)
+    success[-4:-1] = False  # 197 slots have age 1, and the last three have 2, 3 and 4
+    tally = tallied(success, cuts)
+    ages, shares = tally.age_tail()
+    assert ages.tolist() == [1, 2, 3, 4]
+    assert shares[:, 0].tolist() == [3 / 200, 2 / 200, 1 / 200, 0]
+    assert tally.figures()["p99_aoi"] == [2]
+
+
 def test_what_cannot_be_known_is_none():
     assert tallied(SUCCESS, ()).figures()["violation"] == [None, None]
     figures = tallied(SUCCESS, (2, 3), skipped=2, age_limit=2).figures()

@@ -9,9 +9,9 @@ from shared.scenario import build_scenario
 from shared.world import World
 
 
-def replayed(oracle, mu, sources, states, cut):
+def replayed(oracle, mu, sources, states, cut, **keys):
     """The oracle's channels and ages, a text per slot. The slots come in two blocks."""
-    playing = Oracle(oracle, World(build_scenario({"sources": sources, "mu": mu})))
+    playing = Oracle(oracle, World(build_scenario({"sources": sources, "mu": mu} | keys)))
     states = np.array([[digit == "1" for digit in row] for row in states.split()])
     channels, ages = [], []
     for first, rows in ((0, states[:cut]), (cut, states[cut:])):
@@ -52,3 +52,12 @@ def test_three_sources(oracle, channels, ages, cut):
 def test_four_sources(oracle, channels, ages, cut):
     states = "10001 00011 10010 10011 11111"
     assert replayed(oracle, [0.8, 0.2, 0.1, 0.3, 0.9], 4, states, cut) == (channels, ages)
+
+
+# With a feedback delay of 2, no source can send before slot 3, so neither does an oracle, though
+# every channel works. Best first, the channels are 2, 3. In slot 3 the ranks are 1, 2.
+@pytest.mark.parametrize("oracle", ["round-robin", "best-rotation", "oldest-first", "max-weight"])
+@pytest.mark.parametrize("cut", [1, 2, 3])
+def test_an_oracle_waits_out_the_feedback_delay(oracle, cut):
+    played = replayed(oracle, [0.5, 0.9, 0.7], 2, "111 111 010 011 111", cut, feedback_delay=2)
+    assert played == ("00 00 23 32 23", "11 22 33 14 11")
