@@ -78,7 +78,7 @@ class ChannelBroker(Node):
         If the `notebook` holds a run, that one goes on: at once if it is `run`, and else when one
         of its agents has answered. If none does, this ends as `is_stale`.
         """
-        super().__init__(topics.up("+"), topics.control, topics.status)
+        super().__init__(topics.up("#"), topics.control, topics.status)
         self.phase: Phase = "starting"
         self._scenario = scenario
         self._topics = topics

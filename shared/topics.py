@@ -53,4 +53,10 @@ class Topics:
 
     @staticmethod
     def sender(up_topic: str) -> str:
-        return up_topic.rpartition("/")[2]
+        """RabbitMQ delivers the dots of a name such as pi.local as slashes."""
+        return up_topic.split("/", 3)[-1].replace("/", ".")
+
+    @staticmethod
+    def is_between_roles(topic: str) -> bool:
+        """Whether it is `status`, `record` or `control`, which no source sees."""
+        return topic.count("/") == 2

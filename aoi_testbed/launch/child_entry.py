@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import fcntl
 import gc
 import importlib
 import logging
@@ -63,6 +64,16 @@ def _main(is_template: bool) -> int:
     return status
 
 
+def _is_first_to_tell(record: logging.LogRecord) -> bool:
+    """Of the sources that cannot connect, one says so: the first to lock a byte of their stderr."""
+    record.msg = f"a source cannot connect: {record.msg}"
+    try:
+        fcntl.lockf(2, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, os.getppid())
+    except OSError as error:
+        return not isinstance(error, BlockingIOError | PermissionError)  # or it takes no locks
+    return True
+
+
 def _role(role: str, lifeline: Lifeline) -> int:
     from aoi_testbed.launch.role_process import run_on_slot_path
     from shared.mqtt.endpoint import Endpoint
@@ -85,6 +96,9 @@ def _role(role: str, lifeline: Lifeline) -> int:
         if not orders.get("tells_news"):  # M times the same news helps nobody
             for routine in ("source_agent", "shared"):
                 logging.getLogger(routine).setLevel(logging.WARNING)
+        shell_log = logging.getLogger(Shell.__module__)
+        shell_log.setLevel(logging.INFO)
+        shell_log.addFilter(_is_first_to_tell)
         current_shelf().parcels.update(orders.get("parcels", {}))
         try:
             return run_on_slot_path(SourceAgent(topics, **orders["agent"]), endpoint, attach)

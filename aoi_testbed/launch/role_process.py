@@ -47,7 +47,7 @@ def new_run_id() -> str:
 
 
 def check_fits_our_server(scenario: "Scenario") -> None:
-    """It would hang up on the channel broker at each try to send the scenario."""
+    """The server must queue the whole scenario for the monitor."""
     size = len(json.dumps(scenario.model_dump_json())) + _REST_OF_HEADER_BYTES
     if size > SERVER_PACKET_BYTES:
         raise InputError(

@@ -63,7 +63,9 @@ def plan_group(
             raise InputError(f"'{printable(name)}' cannot be a source's name: {NAME_RULE}")
         if file and name not in passwords:
             raise InputError(f"{file} has no password for {name}")
-        own = dataclasses.replace(endpoint, username=name, password=passwords.get(name))
+        own = dataclasses.replace(
+            endpoint, username=name, password=passwords.get(name), may_be_anonymous=not file
+        )
         seats.append(Seat(name, first and number, endpoint if endpoint.username else own))
     return seats
 

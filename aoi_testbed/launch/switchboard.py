@@ -31,7 +31,7 @@ class Switchboard:
 
     def add(self, node: _AnyNode) -> _AnyNode:
         for topic in node.subscriptions:
-            self._readers[topic].append(node)
+            self._readers[topic.replace("#", "+")].append(node)  # every name here is one level
         self._alarms[node] = math.inf
         self.attend(node)
         return node

@@ -9,9 +9,7 @@ from collections.abc import AsyncIterator, Iterator
 from typing import Any, NoReturn
 
 import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
 
-from shared.errors import TestbedError
 from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import ANSWER_S, Endpoint, client_id
 from shared.mqtt.shell import Shell
@@ -86,12 +84,6 @@ async def _client(endpoint: Endpoint) -> AsyncIterator[aiomqtt.Client]:
                     part.exception()  # or it is logged whenever the client is collected
 
 
-def _explain(endpoint: Endpoint, error: BaseException) -> TestbedError:
-    if isinstance(error, MqttConnectError):
-        return endpoint.refusal(getattr(error.rc, "value", error.rc) or 0)  # type: ignore[arg-type]
-    return endpoint.trouble(error)
-
-
 async def _subscribe(client: aiomqtt.Client, shell: Shell) -> list[str]:
     """Returns the topics that were refused."""
     topics = shell.node.subscriptions
@@ -106,7 +98,7 @@ class AiomqttLink:
         self._has_heard = False
 
     async def serve(self, shell: Shell) -> NoReturn:
-        failure: BaseException = ConnectionError("the connection was lost")
+        failure: BaseException | None = None
         try:
             # aiomqtt does not reconnect: each connection takes a new client.
             async with _client(shell.endpoint) as client:
@@ -125,7 +117,9 @@ class AiomqttLink:
                 failure = errors.exceptions[0]
         finally:
             self._queue = None
-        raise _explain(shell.endpoint, failure)
+        if failure:
+            await probe(shell.endpoint)  # names the cause; aiomqtt takes some refusals for silence
+        raise shell.endpoint.trouble(failure or "the connection was lost")
 
     async def _watch(self, client: aiomqtt.Client, shell: Shell) -> None:
         """aiomqtt offers no ping. Subscribing again changes nothing, and must be answered."""

@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import socket
 from collections.abc import AsyncIterator, Callable
 from typing import Any, NoReturn, cast
 
 from shared.errors import TestbedError
 from shared.mqtt import packets
-from shared.mqtt.endpoint import ANSWER_S, Endpoint, client_id
+from shared.mqtt.endpoint import ANSWER_S, Endpoint, LoginRefused, client_id
 
 _KEEPALIVE_S = 10  # for the server's side only: ours is the count of silent beats
 _BEAT_S = 1.0
@@ -79,7 +80,7 @@ class Connection(asyncio.Protocol):
         if self._lost.done():
             return
         if not self._accepted.done():
-            if kind != packets.CONNACK or len(body) != 2:
+            if kind != packets.CONNACK or len(body) < 2:
                 raise packets.Malformed
             if body[1]:
                 self._lose(self._endpoint.refusal(body[1]))
@@ -181,6 +182,20 @@ async def _dial(endpoint: Endpoint) -> socket.socket:
 
 @contextlib.asynccontextmanager
 async def logged_in(endpoint: Endpoint) -> AsyncIterator[Connection]:
+    async with contextlib.AsyncExitStack() as stack:
+        try:
+            connection = await stack.enter_async_context(_session(endpoint))
+        except LoginRefused:
+            if not endpoint.may_be_anonymous:
+                raise
+            # A server that takes anonymous clients may still refuse a name without a password.
+            anonymous = dataclasses.replace(endpoint, username=None)
+            connection = await stack.enter_async_context(_session(anonymous))
+        yield connection
+
+
+@contextlib.asynccontextmanager
+async def _session(endpoint: Endpoint) -> AsyncIterator[Connection]:
     # Reading the system's authorities takes longer than a slot.
     tls = await asyncio.to_thread(endpoint.tls_context) if endpoint.tls else None
     try:

@@ -2,14 +2,21 @@
 
 import asyncio
 import logging
+from collections import deque
 from typing import NoReturn
 
+from shared.errors import TestbedError
+from shared.limits import PACKET_BYTES
+from shared.messages import packet_size
 from shared.mqtt import packets
 from shared.mqtt.connection import Connection, logged_in
+from shared.mqtt.endpoint import Unreachable
 from shared.mqtt.nagle import held_back_s
 from shared.mqtt.shell import Shell
 
 log = logging.getLogger(__name__)
+
+_MOST_HANG_UPS = 3
 
 
 class DirectLink:
@@ -17,6 +24,11 @@ class DirectLink:
         """`times_server` warns, once, of a server that holds small messages back."""
         self._times_server = times_server
         self._connection: Connection | None = None
+        # MQTT 3.1.1 cannot tell a server's size limit: the server just hangs up. So a ping follows
+        # each packet that is larger than any before, and the answer shows that it passed.
+        self._passed_bytes = PACKET_BYTES
+        self._unanswered: deque[int] = deque()
+        self._hang_ups = 0
 
     async def serve(self, shell: Shell) -> NoReturn:
         async with logged_in(shell.endpoint) as connection:
@@ -32,19 +44,39 @@ class DirectLink:
                     )
 
             def on_subscribed() -> None:
-                self._connection = connection
+                self._connection, connection.on_pong = connection, self._on_pong
                 shell.on_connect()
 
             try:
                 await connection.listen(
                     shell.node.subscriptions, on_subscribed, shell.on_message, shell.on_arriving
                 )
+            except Unreachable:
+                self._hang_ups += bool(self._unanswered)
+                if self._hang_ups < _MOST_HANG_UPS:
+                    raise
+                raise TestbedError(
+                    f"the MQTT server at {shell.endpoint} keeps hanging up on a packet of "
+                    f"{max(self._unanswered):,} bytes; raise its size limit (max_packet_size in "
+                    "Mosquitto) to 128 KB, and check that this user may publish"
+                ) from None
             finally:
                 self._connection = None
+                self._unanswered.clear()
+
+    def _on_pong(self) -> None:
+        if self._unanswered and (size := self._unanswered.popleft()) > self._passed_bytes:
+            self._passed_bytes, self._hang_ups = size, 0
 
     def publish(self, messages: list[tuple[str, bytes]]) -> None:
         if self._connection:
-            self._connection.send(packets.publish(messages))
+            stream = packets.publish(messages)
+            if len(stream) > self._passed_bytes:
+                size = max(packet_size(*message) for message in messages)
+                if size > self._passed_bytes:
+                    self._unanswered.append(size)
+                    stream += packets.PINGREQ
+            self._connection.send(stream)
 
     async def flush(self) -> None:
         while self._connection and self._connection.has_unsent():

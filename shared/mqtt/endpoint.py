@@ -1,6 +1,7 @@
 """Where an MQTT server is, how to log in, and why that failed."""
 
 import os
+import re
 import secrets
 import socket
 import ssl
@@ -13,11 +14,22 @@ from shared.errors import InputError, TestbedError
 from shared.mqtt.tls_faults import certificate_fault, handshake_fault
 
 ANSWER_S = 5  # how long a server may take over a request
-_LOGIN_REFUSALS = (4, 5, 134, 135)  # bad password and not authorised, in MQTT 3.1.1 and 5
+
+# A CONNACK's codes. Those from 128 up are MQTT 5's, which a server may use for any client.
+_LOGIN_REFUSALS = (4, 5, 134, 135)
+_PASSING_REFUSALS = (3, 136, 137, 151, 159)
+_FINAL_REFUSALS = {
+    (1, 132): "it does not accept the protocol version, MQTT 3.1.1; enable that there",
+    (2, 133): "it does not accept the client identifier; let it take any that begins with 'aoi'",
+}
 
 
 class Unreachable(TestbedError):
     """There is no connection now. Trying again may help."""
+
+
+class LoginRefused(TestbedError):
+    """The server wants another user name or password."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,7 @@ class Endpoint:
     password: str | None = field(default=None, repr=False)
     tls: bool = False
     ca_file: str | None = None
+    may_be_anonymous: bool = False  # the user gave no login, and `username` is a source's name
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -42,14 +55,19 @@ class Endpoint:
             raise InputError(f"cannot read the CA file {self.ca_file}: {error.strerror}") from None
 
     def refusal(self, code: int) -> TestbedError:
+        refused = f"the MQTT server at {self} refused the connection"
+        if code in _PASSING_REFUSALS:
+            return Unreachable(f"{refused}: it is unavailable, or has all the clients it allows")
         if code not in _LOGIN_REFUSALS:
-            return Unreachable(f"the MQTT server at {self} refused the connection (code {code})")
+            causes = (cause for codes, cause in _FINAL_REFUSALS.items() if code in codes)
+            unknown = f"its code, {code}, is not one of MQTT 3.1.1; see the server's log"
+            return TestbedError(f"{refused}: {next(causes, unknown)}")
         cause = (
             f"wrong password, or no access, for user {self.username}"
             if self.password
             else "it wants a user name and a password"
         )
-        return TestbedError(f"the MQTT server at {self} refused the login: {cause}")
+        return LoginRefused(f"the MQTT server at {self} refused the login: {cause}")
 
     def denial(self, topics: Iterable[str]) -> TestbedError:
         who = f"user {self.username}" if self.username else "a client without a user name"
@@ -72,7 +90,10 @@ class Endpoint:
         """Something listens on the port, but the login got no answer."""
         error = self.trouble(cause)
         if isinstance(error, Unreachable):
-            return self.trouble(f"the connection ended before the login; {self.advice}")
+            return self.trouble(
+                "the connection ended before the login. The server may have all the connections "
+                f"it allows (max_connections in Mosquitto); or else {self.advice}"
+            )
         return error
 
     @property
@@ -108,22 +129,30 @@ def parse_endpoint(
 ) -> Endpoint:
     # The address is never repeated in an error: it may hold a password.
     malformed = InputError("--broker must look like mqtt://HOST:PORT or mqtts://USER@HOST:PORT")
+    # A password may hold any character, so the login is taken off before the rest is read as a URL.
+    scheme, login, place = re.split(r"^(?:(\w+)://)?(?:(.*)@)?", url.strip(), flags=re.DOTALL)[1:]
+    scheme, (user, _, secret) = (scheme or "mqtt").lower(), (login or "").partition(":")
     try:
-        parts = urlsplit(url if "://" in url else f"mqtt://{url}")
+        parts = urlsplit(f"//{place}")
         host, port = parts.hostname or "", parts.port
         host.encode("idna")
     except ValueError:
         raise malformed from None
-    if parts.scheme not in ("mqtt", "mqtts") or not host or port == 0 or parts.path.strip("/"):
+    if scheme not in ("mqtt", "mqtts") or not host or port == 0 or parts.path.strip("/"):
         raise malformed
-    tls = parts.scheme == "mqtts"
+    # What looks like the host may be the end of a password: in a query, or with the host left out.
+    if re.search(r"[?#]", user + place) or "/" in user or re.match(r"\d+/?\?\w+=", secret):
+        raise malformed
+    tls = scheme == "mqtts"
+    username, password = username or unquote(user), password or unquote(secret)
     endpoint = Endpoint(
         host,
         port or (8883 if tls else 1883),
-        username or unquote(parts.username or "") or fallback_username,
-        password or unquote(parts.password or "") or None,
+        username or fallback_username,
+        password or None,
         tls,
         str(ca_file) if ca_file else None,
+        may_be_anonymous=bool(fallback_username) and not (username or password),
     )
     if ca_file and not tls:
         raise InputError("--ca-file needs an mqtts:// address")

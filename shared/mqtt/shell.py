@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, Protocol
 
 from shared.errors import BAD_INPUT, INTERRUPTED, InputError, TestbedError
+from shared.mqtt import pieces
 from shared.mqtt.alarm import Alarm, sharpest_alarm
 from shared.mqtt.endpoint import Endpoint, Unreachable
 from shared.node import Node
@@ -57,6 +58,7 @@ class Shell:
         self.endpoint = endpoint
         self.interrupted = False
         self._link = link
+        self._joiner = pieces.Joiner()
         self._done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._alarm = Alarm(self._on_alarm)
         self._alarm_for = math.inf
@@ -69,6 +71,11 @@ class Shell:
         # Nothing of ours is retained, so a retained message is a leftover.
         if retained or self._done.done():
             return
+        if payload.startswith(pieces.MARK):
+            if (whole := self._joiner.add(topic, payload)) is None:
+                self.on_arriving()
+                return
+            payload = whole
         try:  # `call`, written out because every slot comes this way
             self.node.receive(topic, payload, time.monotonic())
         except Exception as error:
@@ -94,7 +101,7 @@ class Shell:
     def _act(self) -> None:
         node = self.node
         if node.outbox:
-            self._link.publish(node.outbox)
+            self._link.publish(pieces.cut(node.outbox))
             node.outbox.clear()
         if node.ending and not self._done.done():
             self._done.set_result(None)
