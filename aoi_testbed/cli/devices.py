@@ -37,7 +37,11 @@ def check_agent(
 
 def bridge(
     serial_port: Annotated[
-        str, typer.Argument(metavar="SERIAL_PORT", help="The board's port, such as /dev/ttyACM0.")
+        str,
+        typer.Argument(
+            metavar="SERIAL_PORT",
+            help="The board's port, such as /dev/ttyACM0, socket://HOST:PORT or rfc2217://HOST:PORT.",
+        ),
     ],
     baud: Annotated[
         int, typer.Option(help="The speed that the firmware sets.", min=300, max=12_000_000)

@@ -19,10 +19,13 @@ from shared.topics import Topics
 
 log = logging.getLogger(__name__)
 
+SHARED_PORT_HINT = "if a serial monitor has the port open too, close it, since it takes lines away"
+
 _BITS_PER_BYTE = 10  # with the start and stop bits
 _ANSWER_S = 0.25  # after which a line counts as lost
 _READING_S = 0.01  # for a line that needs no answer
 _MUTE_S = 5.0
+_UNANSWERED_TO_WARN = 3  # a reset of the board explains one or two
 _WAITING_OUTCOMES = 3
 _WAITING_LINES = limits.MAX_PARTS + 25  # a whole brief fits
 _KEPT_BYTES = 4 * limits.PACKET_BYTES  # so that a message too large is refused by the run, as such
@@ -66,6 +69,7 @@ class Bridge(Node):
         self._free_at = -math.inf
         self._mute_at = math.inf
         self._may_hold_half_a_line = True
+        self._unanswered = 0
         self._news = ""
 
     def plugged_in(self, now: float) -> None:
@@ -93,7 +97,9 @@ class Bridge(Node):
             if line:
                 log.info("board: %s", _shown(line))
         elif _is_torn(line):
-            log.warning("dropped a broken line from the board: %s", _shown(line))
+            log.warning(
+                "dropped a broken line from the board: %s; %s", _shown(line), SHARED_PORT_HINT
+            )
         else:
             self.outbox.append((self._up, line))
             self._mute_at = math.inf
@@ -140,9 +146,10 @@ class Bridge(Node):
             self._mute_at = math.inf
             log.warning(
                 "warning: no message from the board in %g s; check that its firmware is an agent, "
-                "at %d baud, and ends each line with a newline",
+                "at %d baud, and ends each line with a newline; %s",
                 _MUTE_S,
                 self._baud,
+                SHARED_PORT_HINT,
             )
         if self._waiting and now >= self._free_at:
             self._send(self._waiting.popleft(), now)
@@ -150,6 +157,9 @@ class Bridge(Node):
 
     def _send(self, line: _Line, now: float) -> None:
         went_unanswered = self._sent is not None and self._sent.asks > 0
+        self._unanswered += went_unanswered
+        if went_unanswered and self._unanswered == _UNANSWERED_TO_WARN:
+            log.warning("warning: the board's answers are slow or lost; %s", SHARED_PORT_HINT)
         start = b"\n" if went_unanswered or self._may_hold_half_a_line else b""
         data = start + line.text + b"\n"
         self._write(data)

@@ -5,12 +5,13 @@ import contextlib
 import errno
 import logging
 import os
+import re
 import termios
 
 import serial
 from serial.tools.list_ports import comports
 
-from aoi_testbed.devices.bridge import Bridge
+from aoi_testbed.devices.bridge import SHARED_PORT_HINT, Bridge
 from aoi_testbed.launch.role_process import run_on_slot_path
 from shared.errors import InputError, printable
 from shared.mqtt.endpoint import Endpoint
@@ -20,14 +21,24 @@ from shared.topics import NAME_RULE, Topics, is_name
 log = logging.getLogger(__name__)
 
 _REOPEN_S = 0.3
+_POLL_S = 0.002  # for a port without a file descriptor, such as rfc2217://
+_READ_BYTES = 4096
 
 
 def _open(path: str, baud: int) -> serial.Serial:
     try:
-        return serial.Serial(path, baud, timeout=0, exclusive=True)
-    except (OSError, ValueError, termios.error) as error:
-        cause = _cause(error)
+        return serial.serial_for_url(path, baud, timeout=0, exclusive=True)
+    except (OSError, ValueError, TypeError, re.error, termios.error) as error:
+        cause = _url_cause(error) if "://" in path else _cause(error)
         raise InputError(f"cannot open the serial port {printable(path, 200)}: {cause}") from None
+
+
+def _url_cause(error: Exception) -> str:
+    """pyserial wraps the network's errors, and those of its own reading of a URL."""
+    inner = error.__context__ or error
+    if isinstance(inner, OSError):
+        return printable(inner.strerror or inner, 80)
+    return "write it as socket://HOST:PORT, rfc2217://HOST:PORT or another of pyserial's URLs"
 
 
 def _cause(error: Exception) -> str:
@@ -49,6 +60,7 @@ class _Port:
         self.bridge = Bridge(topics, name, baud, self._write)
         self._path, self._baud = path, baud
         self._serial = _open(path, baud)
+        self._descriptor: int | None = None
 
     def attach(self, shell: Shell) -> None:
         self._shell, self._loop = shell, asyncio.get_running_loop()
@@ -56,35 +68,51 @@ class _Port:
 
     def _listen(self) -> None:
         log.info("opened %s at %d baud", self._path, self._baud)
-        self._loop.add_reader(self._serial.fileno(), self._read)
+        try:
+            self._descriptor = self._serial.fileno()
+        except OSError:
+            self._loop.call_soon(self._poll)
+        else:
+            self._loop.add_reader(self._descriptor, self._read)
         self._shell.call(self.bridge.plugged_in)
 
-    def _read(self) -> None:
+    def _poll(self) -> None:
+        data = self._read()  # which may be one byte of many
+        if self._serial.is_open:
+            self._loop.call_later(0 if data else _POLL_S, self._poll)
+
+    def _read(self) -> bytes:
         try:
-            data = self._serial.read(4096)
-        except OSError:
-            log.warning("lost %s; waiting for it to come back", self._path)
-            self._loop.remove_reader(self._serial.fileno())
+            data = self._serial.read(_READ_BYTES)
+        except OSError:  # also where another reader was quicker
+            log.warning("lost %s; waiting for it to come back; %s", self._path, SHARED_PORT_HINT)
+            if self._descriptor is not None:
+                self._loop.remove_reader(self._descriptor)
             self.close()  # at once, or the board comes back under another name
             self._shell.call(self.bridge.unplugged)
-            self._loop.call_later(_REOPEN_S, self._reopen)
-        else:
+            self._reopening = self._loop.create_task(self._reopen())
+            return b""
+        if data:
             self._shell.call(self.bridge.from_board, data)
+        return data
 
-    def _reopen(self) -> None:
-        try:
-            self._serial = _open(self._path, self._baud)
-        except InputError:
-            self._loop.call_later(_REOPEN_S, self._reopen)
-        else:
-            self._listen()
+    async def _reopen(self) -> None:
+        while not self._serial.is_open:
+            await asyncio.sleep(_REOPEN_S)
+            with contextlib.suppress(InputError):  # in a thread, since a URL can take seconds
+                self._serial = await asyncio.to_thread(_open, self._path, self._baud)
+        self._listen()
 
     def _write(self, data: bytes) -> None:
         """What the port does not take at once is lost; pyserial's `write` would spin on it."""
         with contextlib.suppress(OSError):
-            os.write(self._serial.fileno(), data)
+            if self._descriptor is None:
+                self._serial.write(data)
+            else:
+                os.write(self._descriptor, data)
 
     def close(self) -> None:
+        self._descriptor = None
         with contextlib.suppress(OSError):
             self._serial.close()
 

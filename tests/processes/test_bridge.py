@@ -5,9 +5,12 @@ import logging
 import os
 import select
 import signal
+import socket
 import tty
 
 import pytest
+import serial
+from serial import rfc2217
 
 from aoi_testbed.devices.bridge import Bridge
 from shared.messages import End, encode_outcome
@@ -95,6 +98,19 @@ def test_a_board_without_a_message_gets_one_hint(bench, caplog, data, warnings):
     assert caplog.text.count("at 115200 baud") == warnings
 
 
+@pytest.mark.parametrize("left", [None, JOIN[:20] + b"\n", JOIN + b"\n" + ANSWER[9:]], ids=range(3))
+def test_each_sign_of_a_second_reader_names_a_serial_monitor(bench, caplog, left):
+    """It may take every line, the end of one, or the start of one and every answer after it."""
+    if left:
+        bench.bridge.from_board(left, 0)
+    if left and JOIN in left:
+        for slot in range(1, 9):
+            bench.down(outcome(slot), at=slot)
+    elif not left:
+        bench.bridge.tick(6)
+    assert caplog.text.count("serial monitor") == 1
+
+
 class Board:
     """A pseudo-terminal under a fixed name, with an agent that always takes channel 1."""
 
@@ -119,9 +135,12 @@ class Board:
     def _send(self, kind, token, **fields):
         self.write(json.dumps({"v": 1, "type": kind, "token": token, **fields}).encode() + b"\r\n")
 
+    def read(self):
+        return os.read(self._near, 4096)
+
     def _messages(self):
         if select.select([self._near], [], [], 0.2)[0]:
-            self._unread += os.read(self._near, 4096)
+            self._unread += self.read()
         *lines, self._unread = self._unread.split(b"\n")
         return [json.loads(line) for line in lines if line]
 
@@ -138,6 +157,44 @@ class Board:
                         return None
                     self._send("attempt", token, run=message["run"], slot=slot, channel=1)
         pytest.fail("the run did not end")
+
+
+class NetworkBoard(Board):
+    """The same agent behind a serial server on loopback."""
+
+    def __init__(self, listener, scheme):
+        self._near, self._unread, self._telnet = listener.accept()[0], b"", None
+        if scheme == "rfc2217":
+            self._telnet = rfc2217.PortManager(serial.serial_for_url("loop://"), self)
+
+    def unplug(self):
+        self._near.close()
+
+    def write(self, data):
+        self._near.sendall(data)
+
+    def read(self):
+        data = self._near.recv(4096)
+        return b"".join(self._telnet.filter(data)) if self._telnet else data
+
+
+@pytest.mark.usefixtures("with_mosquitto")
+@pytest.mark.parametrize("scheme", ["socket", "rfc2217"])
+def test_a_board_behind_a_url_plays_through_a_lost_connection(lab, scheme):
+    run = lab.start_run("--sources", 1, "--external", 1, "--slots", 20)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(PATIENCE_S)
+        url = f"{scheme}://127.0.0.1:{listener.getsockname()[1]}"
+        bridge = lab.start("bridge", url, "--broker", f"mqtt://127.0.0.1:{run.device_port}")
+        for last in (10, None):
+            board = NetworkBoard(listener, scheme)
+            board.play("only", until_slot=last, is_welcomed=not last)
+            board.unplug()
+    run.wait()
+    assert lab.summary["missed"] == [0]
+    bridge.popen.send_signal(signal.SIGINT)
+    bridge.wait(130)
+    assert "refused" in lab.start("bridge", url).wait(2)
 
 
 @pytest.fixture
@@ -158,7 +215,7 @@ def test_a_board_plays_through_an_unplugged_cable_and_a_reset_and_then_a_second_
     board.play("first", until_slot=10)
     board.write(JOIN[:20])
     board.unplug()
-    bridge.says("lost .*port; waiting")
+    bridge.says("lost .*port; waiting.*serial monitor")
     board.plug_in()
     bridge.says("(?s)opened.*opened")
     board.play("first", until_slot=20, is_welcomed=True)
@@ -182,9 +239,11 @@ def test_a_board_plays_through_an_unplugged_cable_and_a_reset_and_then_a_second_
     [
         (["absent"], "it does not exist (ports found: "),
         (["file"], "it is no serial port"),
+        (["sokcet://127.0.0.1"], "socket://HOST:PORT"),
+        (["socket://127.0.0.1"], "socket://HOST:PORT"),
         (["file", "--name", "a/b"], "a name is 1 to 24"),
     ],
-    ids=range(3),
+    ids=range(5),
 )
 def test_a_port_or_name_that_cannot_be_used_is_bad_input(lab, arguments, cause):
     (lab.folder / "file").write_text("kept")
