@@ -3,6 +3,7 @@
 import collections
 import operator
 import os
+import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +21,7 @@ from shared.errors import InputError, printable
 from shared.files import user_path
 from shared.packages import needing
 from shared.scenario import Scenario, build_scenario
-from shared.seeds import source_seed
+from shared.seeds import digest, source_seed
 from shared.world import age_told
 from source_agent.loading import checked_spec, make_policy
 from source_agent.policy import Policy
@@ -37,9 +38,10 @@ __all__ = ["Environment", "Observation", "PolicyAgent", "parallel_env", "play"]
 # Any other key is refused, so a new setting cannot be ignored here by oversight.
 _KEYS = (
     *("sources", "mu", "source_mu", "slots", "seed", "collision", "mu_changes", "bursts"),
-    *("weights", "hide", "feedback_delay", *TRACE_KEYS),
+    *("weights", "hide", "feedback_delay", "age_limit", *TRACE_KEYS),
 )
 _BLOCK_SLOTS = 1024
+_copies_made = collections.Counter[tuple[int, str]]()  # by the original's `_origin`
 
 _Vector = NDArray[np.float64]  # float32 would not hold a slot's number beyond 2**24
 _Infos = dict[str, dict[str, Any]]
@@ -76,6 +78,24 @@ def _observation_space(scenario: Scenario) -> spaces.Box:
         sources, sources, channels, slots, weight, slots, slots + 1, slots, channels, True, True
     )
     return spaces.Box(0.0, np.array(highest, np.float64), dtype=np.float64)
+
+
+def _refusal(key: str) -> InputError:
+    if key == "policy":
+        return InputError("the agents choose here; leave out policy, or give it to play()")
+    return InputError(f"the environment has no clock, network, devices or monitor; leave out {key}")
+
+
+def _is_default(key: str, value: object) -> bool:
+    try:
+        return bool(getattr(build_scenario({key: value}), key) == getattr(build_scenario({}), key))
+    except InputError:
+        return False
+
+
+def _far_seed(seed: int, name: str) -> int:
+    """A place to count seeds from that no other count is likely to reach. A float holds it."""
+    return int.from_bytes(digest(seed, name)[:6], "big")
 
 
 class _Episode:
@@ -144,15 +164,13 @@ class _Episode:
 
 
 class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
-    """Made by `parallel_env`. A copy has the same scenario, and needs a `reset` of its own."""
+    """Made by `parallel_env`. A copy has the same scenario, but its own seeds and episodes."""
 
     def __init__(self, scenario: Scenario) -> None:
         EzPickle.__init__(self, scenario)
         for key, field in Scenario.model_fields.items():
             if key not in _KEYS and getattr(scenario, key) != field.default:
-                raise InputError(
-                    f"the environment has no clock, network or devices; leave out {key}"
-                )
+                raise _refusal(key)
         self.scenario = scenario
         self.metadata = {"name": "aoi_testbed_v0", "render_modes": []}
         self.render_mode = None
@@ -166,6 +184,21 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         }
         self._next_seed = scenario.seed
         self._episode: _Episode | None = None
+        self._origin = os.getpid(), secrets.token_hex(8)
+        self._is_copy = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**EzPickle.__getstate__(self), "origin": self._origin}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Vector environments are made of pickled copies, which must not play the same channels."""
+        EzPickle.__setstate__(self, state)
+        self._origin, self._is_copy = state.get("origin", (0, "")), True
+        _copies_made[self._origin] += 1
+        # Another process cannot know how many copies were made elsewhere.
+        is_local = self._origin[0] == os.getpid()
+        number = _copies_made[self._origin] if is_local else secrets.randbits(64)
+        self._next_seed = _far_seed(self.scenario.seed, f"copy/{number}")
 
     def observation_space(self, agent: str) -> spaces.Box:
         return self.observation_spaces[agent]
@@ -177,8 +210,9 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, _Vector], _Infos]:
         """Without a seed, the one after the last episode's, as in a sweep. There are no options."""
+        jumps = self._is_copy and seed is not None  # the next copy is likely to be given seed + 1
         seed = self._next_seed if seed is None else build_scenario({"seed": seed}).seed
-        self._next_seed = (seed + 1) % (limits.MAX_SEED + 1)
+        self._next_seed = _far_seed(seed, "next") if jumps else (seed + 1) % (limits.MAX_SEED + 1)
         self._episode = _Episode(self.scenario.model_copy(update={"seed": seed}))
         observations, _, infos = self._told(self._episode)
         self.agents = list(observations)
@@ -199,6 +233,9 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         over = self._episode.is_over
         terminated, truncated = dict.fromkeys(rewards, False), dict.fromkeys(rewards, over)
         self.agents = [] if over else list(observations)
+        if over:  # a vector environment resets at once, before anyone could call `figures`
+            last = {"figures": self.figures()}
+            infos = {agent: info | last for agent, info in infos.items()}
         return observations, rewards, terminated, truncated, infos
 
     def figures(self) -> dict[str, Any]:
@@ -254,9 +291,12 @@ def parallel_env(scenario: str | os.PathLike[str] | None = None, **keys: Any) ->
     if keys.pop("render_mode", None) is not None:
         raise InputError("the environment draws nothing; leave out render_mode")
     if keys.pop("policy", None) is not None:
-        raise InputError("the agents choose here; leave out policy, or give it to play()")
+        raise _refusal("policy")
     settings = gather_settings(None if scenario is None else user_path(scenario), keys)
     settings.pop("policy", None)
+    for key in Scenario.model_fields:  # first, or a run's checks would ask for more such keys
+        if key in settings and key not in _KEYS and not _is_default(key, settings[key]):
+            raise _refusal(key)
     return Environment(resolve_scenario(settings, load_policies=False))
 
 

@@ -1,6 +1,7 @@
 """The PettingZoo environment is the testbed's own model, and tells an agent only its own part."""
 
 import json
+import multiprocessing
 import pickle
 import re
 import runpy
@@ -158,6 +159,7 @@ def test_an_agent_learns_nothing_of_other_sources_or_other_channels():
     def seen_by_first(mu, others):
         env = parallel_env(mu=mu, slots=30)
         results = [env.reset(), *(step(env, 1, *others) for _ in range(30))]
+        del results[-1][-1]["source_1"]["figures"]  # the experimenter's, once the episode is over
         return [[part["source_1"] for part in result] for result in results]
 
     np.testing.assert_equal(seen_by_first([0.5, 1, 1], (2, 3)), seen_by_first([0.5, 0, 0], (2, 2)))
@@ -169,9 +171,52 @@ def test_resets_without_a_seed_count_on_from_the_last_seed():
     assert [each["seed"] for each in episodes] == [5, 6, 5, 6, 0, 1]
     assert episodes[:2] == episodes[2:4]
     assert len({each["trace_sha256"] for each in episodes}) == 4
-    assert play(pickle.loads(pickle.dumps(env)), "random") == episodes[0]
+    assert play(pickle.loads(pickle.dumps(env)), "random", 5) == episodes[0]
     with pytest.raises(InputError, match="seed: -1 is below"):
         env.reset(seed=-1)
+
+
+def copies_of(env, count=4):
+    """As SuperSuit's concat_vec_envs_v1 makes them. It gives copy i the seed + i."""
+    return [pickle.loads(pickle.dumps(env)) for _ in range(count)]
+
+
+def three_seeds(env, first=None):
+    return [play(env, "random", seed)["seed"] for seed in (first, None, None)]
+
+
+def test_copies_share_no_seed_and_the_same_program_gives_the_same_seeds():
+    def seeds():
+        env = parallel_env(slots=2)
+        copies = copies_of(env)
+        twins = map(pickle.loads, [pickle.dumps(env)] * 2)
+        everyone = env, *copies, *twins, *copies_of(copies[0])
+        return [seed for each in everyone for seed in three_seeds(each)]
+
+    first = seeds()
+    assert first[:3] == [1, 2, 3] and len(set(first)) == 33 and seeds() == first
+
+
+def test_copies_that_are_given_neighbouring_seeds_play_those_and_then_part():
+    env = parallel_env(slots=2)
+    first, again = ([three_seeds(c, i) for i, c in enumerate(copies_of(env))] for _ in range(2))
+    assert [seeds[0] for seeds in first] == [0, 1, 2, 3]
+    assert len(np.unique(first)) == 12 and again == first
+
+
+def test_copies_in_other_processes_share_no_seed():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        episodes = pool.starmap(play, [(parallel_env(slots=2), "random")] * 2, chunksize=1)
+    assert episodes[0]["seed"] != episodes[1]["seed"]
+
+
+def test_only_the_last_info_has_the_figures_and_they_heed_the_age_limit():
+    env = parallel_env(sources=2, mu=[1, 0], slots=4, age_limit=3)
+    env.reset()
+    *earlier, last = (step(env, 1, 2)[-1] for _ in range(4))
+    assert not any("figures" in info for infos in earlier for info in infos.values())
+    assert last["source_1"]["figures"] == last["source_2"]["figures"] == env.figures()
+    assert env.figures()["violation"] == [0, 0.25]
 
 
 def test_reading_the_figures_or_reusing_an_agent_changes_nothing():
@@ -224,6 +269,9 @@ def test_calls_out_of_turn_are_refused():
     ("keys", "cause"),
     [
         ({"slot_ms": 10}, "leave out slot_ms"),
+        ({"virtual_time": True}, "leave out virtual_time"),
+        ({"virtual_server_ms": 1}, "leave out virtual_server_ms"),
+        ({"devices": "uno"}, "leave out devices"),
         ({"external": 1}, "leave out external"),
         ({"impairments": [{"loss": 0.1}]}, "leave out impairments"),
         ({"source_timeout_s": 9}, "leave out source_timeout_s"),
