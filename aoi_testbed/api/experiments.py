@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,10 @@ from aoi_testbed.console.conclusion import conclude
 from aoi_testbed.inputs.declarations import declarations
 from aoi_testbed.inputs.folders import folder_for_run
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
+from aoi_testbed.launch.interruption import deferring_termination
 from monitor import Run, Sweep
+from monitor.storage.database import gone
+from monitor.storage.run_store import DATABASE
 from monitor.summaries.run_text import describe, headline
 from monitor.summaries.sweep_summary import describe_sweep
 from shared import spelling
@@ -23,6 +27,7 @@ from shared.ports import LOOPBACK, claim_port
 from source_agent.shelf import Shelf
 
 _Path = str | os.PathLike[str]
+_WATCH_S = 0.02
 
 
 class IncompleteRun(TestbedError):
@@ -54,7 +59,7 @@ def _translator() -> Translator:
 
 @contextlib.contextmanager
 def _holding(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
-    with as_guest(), contextlib.closing(Shelf()) as shelf, shelf.in_use():
+    with deferring_termination(), as_guest(), contextlib.closing(Shelf()) as shelf, shelf.in_use():
         if classes and to_send:
             from aoi_testbed.api.packing import pack
 
@@ -62,6 +67,25 @@ def _holding(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
         else:
             shelf.classes.update(classes)
         yield
+
+
+@contextlib.contextmanager
+def _watching(database: Path) -> Iterator[None]:
+    """Tells a database that has gone from one that the monitor's process never made."""
+    appeared, ended = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_WATCH_S):
+            if database.exists():
+                return appeared.set()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+    if appeared.is_set() and not database.exists():
+        raise gone(database)
 
 
 def run(
@@ -111,13 +135,15 @@ def run(
             interrupted = run_in_process(scenario, folder)
         elif broker:
             endpoint = parse_endpoint(broker, username, password, _path("ca_file", ca_file))
-            interrupted = over_mqtt.run_on_given_server(
-                scenario, folder, namespace, endpoint, web_port
-            )
+            with _watching(folder / DATABASE):
+                interrupted = over_mqtt.run_on_given_server(
+                    scenario, folder, namespace, endpoint, web_port
+                )
         else:
-            interrupted = over_mqtt.run_on_own_server(
-                scenario, folder, namespace, listen, port, web_port
-            )
+            with _watching(folder / DATABASE):
+                interrupted = over_mqtt.run_on_own_server(
+                    scenario, folder, namespace, listen, port, web_port
+                )
         summary = over_mqtt.final_summary(folder, interrupted)
         if verbose:
             print(describe(summary), flush=True)

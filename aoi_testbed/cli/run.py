@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from aoi_testbed.cli import options
-from aoi_testbed.console.exits import interrupt_on_sigterm
+from aoi_testbed.console.exits import fail_on_termination
 from shared.errors import COMPLETE, FAILED, INTERRUPTED
 from shared.ports import LOOPBACK
 
@@ -31,7 +31,7 @@ def run(
     """Run one experiment: an MQTT server, the channel broker, the monitor and the sources."""
     from aoi_testbed.api import experiments
 
-    interrupt_on_sigterm()
+    fail_on_termination()
     try:
         experiments.run(
             scenario_file,

@@ -11,6 +11,7 @@ from typing import NoReturn
 from aoi_testbed.console.streams import can_redraw, protect_streams
 from aoi_testbed.launch.host_limits import host_trouble, raise_limits, shortage
 from shared.errors import FAILED, INTERRUPTED, TestbedError
+from shared.signals import stop_signals
 
 _OUR_PACKAGES = ("source_agent", "channel_broker", "monitor", "shared", "aoi_testbed")
 
@@ -42,6 +43,12 @@ def _start_logging() -> None:
 def interrupt_on_sigterm() -> None:
     """For a command that has work to put away, whichever of the two signals ends it."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def fail_on_termination() -> None:
+    """For a command whose summary names the signal: it ends with a status, and is not killed."""
+    for number in set(stop_signals()) - {signal.SIGINT}:
+        signal.signal(number, lambda *_: sys.exit(FAILED))
 
 
 def exit_with(work: Callable[[], int]) -> NoReturn:

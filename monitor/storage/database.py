@@ -15,7 +15,16 @@ class Busy(TestbedError):
     """Another program holds a write lock on the database. Nothing was written."""
 
 
+def gone(path: Path) -> TestbedError:
+    return TestbedError(
+        f"the results folder {path.parent}, or its {path.name}, has gone: it was renamed, moved "
+        "or deleted while in use. A renamed folder holds what was stored until then"
+    )
+
+
 class Database:
+    _is_writer = False
+
     def __init__(
         self, path: Path, version: int, schema: tuple[str, ...], first_meta: dict[str, Any] | None
     ) -> None:
@@ -43,6 +52,7 @@ class Database:
             if self.meta["format"] > version:
                 found = self.meta["format"]
                 raise InputError(f"{path} has format {found}; upgrade aoi-testbed to read it")
+        self._is_writer = bool(first_meta)
 
     @property
     def _db(self) -> sqlite3.Connection:
@@ -51,6 +61,8 @@ class Database:
     @contextlib.contextmanager
     def _explained(self, verb: str) -> Iterator[None]:
         try:
+            if self._is_writer and self._file.has_gone:
+                raise gone(self.path)
             yield
         except (sqlite3.Error, OSError) as error:
             if is_busy(error):

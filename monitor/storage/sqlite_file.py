@@ -47,6 +47,7 @@ class SqliteFile:
         self._is_shared = is_shared_mount(self._path.parent)
         self._is_writing = self._folds_log = self._has_log = False
         self._scratch = contextlib.ExitStack()
+        self._folder_inode = self._path.parent.stat().st_ino
         if writable:
             self._open()
             # A killed writer's log is ours to fold in, even if nothing is left to write.
@@ -57,6 +58,15 @@ class SqliteFile:
     def _open(self) -> None:
         self.connection = _connect(self._path)
         self._inode = self._path.stat().st_ino
+
+    @property
+    def has_gone(self) -> bool:
+        """Also where another folder has taken the name: the file in that one is not ours."""
+        try:
+            self._path.stat()
+            return self._path.parent.stat().st_ino != self._folder_inode
+        except (FileNotFoundError, NotADirectoryError):
+            return True
 
     def _open_to_read(self) -> sqlite3.Connection:
         path = self._path
@@ -176,6 +186,8 @@ class SqliteFile:
         if not (self._is_writing or self._has_log):
             return
         try:
+            if self.has_gone:
+                return
             self._follow_name()
             if not self._passes_readers("PRAGMA journal_mode = DELETE"):
                 self._move_to_copy("DELETE")
