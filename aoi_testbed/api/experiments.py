@@ -163,6 +163,7 @@ def sweep(
     out: _Path | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
+    audit: bool = True,
     report: bool = True,
     verbose: bool = False,
     **settings: Any,
@@ -183,7 +184,7 @@ def sweep(
         file = _path("scenario_file", scenario_file)
         cells = plan_cells(gather_settings(file, flags, for_sweep=True))
         folder = _path("out", out) or default_folder(cells, "sweep")
-        summary = run_sweep(cells, folder, jobs, scheduler)
+        summary = run_sweep(cells, folder, jobs, scheduler, audit)
         if verbose:
             print(describe_sweep(summary))
         conclude(folder, report, verbose)
