@@ -98,8 +98,9 @@ def _parts(given: str, read: Reader) -> list[str]:
     return parts
 
 
-def _rises(values: list[float | None]) -> bool:
-    return all(a < b for a, b in itertools.pairwise(each for each in values if each is not None))
+def _is_in_order(values: list[float | None]) -> bool:
+    numbers = [each for each in values if each is not None]
+    return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))
 
 
 def _check_units(found: list[Any], read: Reader) -> None:
@@ -110,7 +111,7 @@ def _check_units(found: list[Any], read: Reader) -> None:
         alone = [_value(text, read) for text in texts]
         shared = [_value(t if own else t + unit, read) for t, own in zip(texts, units, strict=True)]
         is_multiple = unit in ("k", "K", "M")
-        if is_multiple and _rises(alone) and not _rises(shared):  # 500,1k,2k
+        if is_multiple and _is_in_order(alone) and not _is_in_order(shared):  # 500,1k,2k
             continue
         for text, one, other in zip(texts, alone, shared, strict=True):
             if one is None or other in (None, one) or (is_multiple and one >= 1000):
@@ -138,7 +139,7 @@ def _range(entry: object, read: Reader) -> list[object]:
         raise ValueError(f"{name} must rise, and its step comes last: FIRST:LAST:STEP")
     count = math.floor((last - first) / step + Decimal("1e-9")) + 1
     if count > limits.MAX_CELLS:
-        raise ValueError(f"{name} has {count:,} values, over the limit of {limits.MAX_CELLS:,}")
+        raise ValueError(f"{name} is over the limit of {limits.MAX_CELLS:,} values")
     values = (first + index * step for index in range(count))
     return [int(each) if each == int(each) else float(f"{each:.15g}") for each in values]
 
@@ -207,6 +208,8 @@ def channels(value: object, rows_expected: bool = False) -> list[float]:
 
 
 def _row_texts(given: str) -> list[str]:
+    if len(set(re.findall(r"\s+", given.strip()))) > 1 and not re.search(r"[][(,;\r\n]", given):
+        raise ValueError("uneven spaces could part values or rows; put semicolons between the rows")
     text = tidied(given)
     if text.count("[") > 1:
         if stray := re.sub(_ROW_IN_BRACKETS, "", text).strip("[],; \n"):

@@ -52,8 +52,9 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def _without_comment(found: re.Match[str]) -> str:
-    return "" if found[0].startswith("#") else "x"
+def _as_bare_word(found: re.Match[str]) -> str:
+    """A text may be a key in quotes. A comment is left out."""
+    return "" if found[0].startswith("#") else re.sub(r"\W", "", found[0])
 
 
 def _parse(path: Path, raw: bytes) -> dict[str, Any]:
@@ -68,7 +69,7 @@ def _parse(path: Path, raw: bytes) -> dict[str, Any]:
     # The parser's time and memory grow with the square of a key's parts.
     if _LONG_KEY.search(_TEXT_OR_COMMENT.sub("x", text)):
         raise InputError(f"{path} has a key over the limit of {limits.MAX_KEY_PARTS} dotted parts")
-    for listed in _LIST_OF_REALS.finditer(_TEXT_OR_COMMENT.sub(_without_comment, text)):
+    for listed in _LIST_OF_REALS.finditer(_TEXT_OR_COMMENT.sub(_as_bare_word, text)):
         try:
             number_lists.entries(listed[2], spelling.real_number)
         except ValueError:

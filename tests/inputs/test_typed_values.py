@@ -70,6 +70,14 @@ def test_a_files_list_with_two_readings_is_refused(tmp_path, written):
         load_scenario(path, {})
 
 
+def test_decimal_commas_are_found_under_a_key_in_quotes_but_not_in_a_comment(tmp_path):
+    (path := tmp_path / "s.toml").write_text("# weights = [1,5, 2,5]\nweights = [1,5,2]")
+    assert load_scenario(path, {}).weights == (1, 5, 2)
+    path.write_text('[vary]\n"impairments.delay_ms" = [12,5, 31,25]')
+    with pytest.raises(InputError, match="decimal commas"):
+        gather_settings(path, {}, for_sweep=True)
+
+
 @pytest.mark.parametrize(
     ("text", "values"),
     [
@@ -151,6 +159,7 @@ def test_a_parameter_is_read_by_its_type_and_stored_so(policy, name, value):
         ("impairments.loss=0,1%,5%", [0, 0.01, 0.05]),
         ("slots=1k:3k:1k", [1000, 2000, 3000]),
         ("slots=500,1k,2k", [500, 1000, 2000]),
+        ("slots=10k,1k,100", [10_000, 1000, 100]),
         ("slots=10 000,20 000", [10_000, 20_000]),
         ("slots=array([100, 200])", [100, 200]),
         ("impairments.loss=0:0.3:0.1", [0, 0.1, 0.2, 0.3]),
@@ -185,6 +194,8 @@ def test_one_number_with_a_comma_is_still_one():
         ("run --source-mu '0.9 0.5, 0.4 0.8'", "one row of 4 values or 2 rows"),
         ("run --source-mu '0.9,0.5, 0.4,0.8'", "one row of 4 values or 2 rows"),
         ("run --source-mu '0.9,0.5 0.4'", "one row of 3 values or 2 rows"),
+        ("run --source-mu '0.9 0.5  0.4 0.8'", "values or rows"),
+        ("sweep --vary slots=20,10k", "20 or 20k"),
         ("sweep --mu '0.9,0.5 0.4,0.8'", "one row of 4 values or 2 rows"),
         ("run --mu '0,1 0,1'", "2 values (0,1; 0,1) or 4 values"),
         ("run --mu 0.9,0.8,70%", "0.9 or 0.9%"),
