@@ -1,9 +1,11 @@
 """The testbed as a PettingZoo parallel environment: an agent per source, and a step per slot."""
 
 import collections
+import contextlib
 import operator
 import os
 import secrets
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +18,7 @@ from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
 from channel_broker.medium import Medium
 from monitor.figures.block import Block, unspell
 from monitor.figures.tally import Tally
+from monitor.summaries.caveats import CAVEATS
 from shared import limits, spelling
 from shared.errors import InputError, printable
 from shared.files import user_path
@@ -23,8 +26,10 @@ from shared.packages import needing
 from shared.scenario import Scenario, build_scenario
 from shared.seeds import digest, source_seed
 from shared.world import age_told
+from source_agent.guard import Guarded
 from source_agent.loading import checked_spec, make_policy
 from source_agent.policy import Policy
+from source_agent.shelf import Shelf
 
 with needing("the PettingZoo environment", "install aoi-testbed[pettingzoo]"):
     from pettingzoo import ParallelEnv  # first, since installing it brings gymnasium
@@ -310,7 +315,7 @@ class PolicyAgent:
             self._kind = policy if isinstance(policy, type) else str(checked_spec(policy))
         except ValueError as error:
             raise InputError(str(error)) from None
-        self._policy: Policy | None = None
+        self._policy: Guarded | None = None
         self._slot = 0
 
     def act(self, observation: _Vector, info: Mapping[str, Any]) -> int:
@@ -324,6 +329,7 @@ class PolicyAgent:
                 seen.sources,
                 seen.channels,
                 info["seed"],
+                "shared",
                 weight=seen.weight,
                 **horizon,
             )
@@ -338,10 +344,19 @@ class PolicyAgent:
         self._slot = seen.slot
         if seen.channel:
             self._policy.observe(seen.outcome_slot, seen.channel, seen.acquired, seen.success)
+        known = self._policy.caveat
         channel = self._policy.choose(seen.slot, seen.age) or 0
+        if self._policy.caveat != known:
+            warnings.warn(self._warning(), stacklevel=2)
         if channel:
             self._policy.reading(seen.slot)  # nobody reads it here, but it may draw from `rng`
         return channel
+
+    def _warning(self) -> str:
+        """Empty unless something but the seed has decided this episode's choices."""
+        if self._policy and (caveat := self._policy.check()):
+            return f"{type(self._policy.inner).__name__} {CAVEATS[caveat]}"
+        return ""
 
 
 def play(
@@ -355,13 +370,15 @@ def play(
     sources = len(env.possible_agents)
     if len(given) not in (1, sources):
         raise InputError(f"{len(given)} policies for {sources} sources; give one, or one each")
-    line_up = map(PolicyAgent, given * (sources // len(given)))
-    players = dict(zip(env.possible_agents, line_up, strict=True))
-    observations, infos = env.reset(seed=seed)
-    while env.agents:
-        actions = {
-            agent: players[agent].act(observations[agent], infos[agent]) for agent in env.agents
-        }
-        observations, _, _, _, infos = env.step(actions)
+    with contextlib.closing(Shelf()) as shelf, shelf.in_use():
+        line_up = map(PolicyAgent, given * (sources // len(given)))
+        players = dict(zip(env.possible_agents, line_up, strict=True))
+        observations, infos = env.reset(seed=seed)
+        while env.agents:
+            actions = {
+                agent: players[agent].act(observations[agent], infos[agent]) for agent in env.agents
+            }
+            observations, _, _, _, infos = env.step(actions)
     figures: dict[str, Any] = env.unwrapped.figures()
-    return figures
+    found = {player._warning() for player in players.values()}
+    return figures | {"warnings": sorted(found - {""})}

@@ -47,7 +47,7 @@ Answer = tuple[Attempt | Choice | None, int]  # with the response time
 class Exchange:
     def __init__(self, run: str, member: Member, world: World, transmit: Transmit) -> None:
         self.sleeps = world.sleeps[member.number - 1]
-        self.missed_last = False
+        self.missed_last = self.has_caveat = False
         self._run = run
         self._member = member
         self._hides_collisions = "collisions" in world.scenario.hide

@@ -14,15 +14,15 @@ Invariants:
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, get_args
 
 from channel_broker.exchange import Answer, Choice, Exchange, Transmit
 from channel_broker.journal import Journal, SlotRecord
 from channel_broker.medium import Medium
 from channel_broker.membership import Member
 from channel_broker.notebook import Entry, Notebook
-from shared.messages import Attempt, BadMessage, wrong_slot
-from shared.records import NOT_MEASURED
+from shared.messages import Attempt, BadMessage, Caveat, wrong_slot
+from shared.records import NOT_MEASURED, Event
 from shared.scenario import Scenario
 from shared.world import World
 
@@ -197,6 +197,11 @@ class Slots:
         response_us = exchange.answer(attempt, in_time, now)
         if response_us is None:
             return False
+        if attempt.caveat and not exchange.has_caveat and attempt.caveat in get_args(Caveat):
+            exchange.has_caveat = True
+            at_s = round(self.seconds_played(now), 6)
+            who = {"source": member.number, "name": member.name, "detail": attempt.caveat}
+            self._journal.add_event(Event(slot=self.closed + 1, at_s=at_s, kind="caveat", **who))
         if not in_time:
             if slot > self._excused_until:
                 self._journal.add_late(slot, member.number, response_us, _decision_us(attempt))

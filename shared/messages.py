@@ -23,6 +23,7 @@ Reason = Literal[
     "place-taken",
     "run-full",
 ]
+Caveat = Literal["unseeded", "shared"]
 CUSTOM_POLICY = "custom"
 AS_TOLD = "as-told"  # a join's policy, where the agent plays whatever it is told
 
@@ -89,6 +90,7 @@ class Attempt(_UpMessage):
     channel: int = Field(description="1 to N, or 0 to send nothing in this slot.")
     decision_us: _Count | None = Field(None, description="How long choosing took.")
     reading: Reading | None = Field(None, description="Reaches the monitor on a success.")
+    caveat: str | None = Field(None, description="Why the seed does not fix the agent's choices.")
 
 
 class Leave(_UpMessage):
@@ -184,13 +186,20 @@ def encode_outcome(
 
 
 def encode_attempt(
-    run: str, token: str, slot: int, channel: int, decision_us: int, reading: Reading | None
+    run: str,
+    token: str,
+    slot: int,
+    channel: int,
+    decision_us: int,
+    reading: Reading | None,
+    caveat: Caveat | None = None,
 ) -> bytes:
     timed = f',"decision_us":{decision_us}' if decision_us <= limits.INT32_MAX else ""
     read = "" if reading is None else f',"reading":{json.dumps(reading, ensure_ascii=False)}'
+    flagged = f',"caveat":"{caveat}"' if caveat else ""
     return (
         f'{{"v":1,"type":"attempt","run":"{run}","token":"{token}","slot":{slot},'
-        f'"channel":{channel}{timed}{read}}}'
+        f'"channel":{channel}{timed}{read}{flagged}}}'
     ).encode()
 
 

@@ -24,9 +24,9 @@ from shared.messages import (
 )
 from shared.node import Ending, Node, Silence
 from shared.topics import NAME_RULE, Topics, is_name
-from source_agent.guard import PolicyError
+from source_agent.guard import Guarded, PolicyError
 from source_agent.joining import Joining
-from source_agent.policy import Policy
+from source_agent.loading import Process
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +48,7 @@ class SourceAgent(Node):
         policy: str | None = None,
         join_timeout_s: float = math.inf,
         decided: Callable[[], int] | None = None,
+        process: Process = "own",
     ) -> None:
         """`policy` overrides the scenario's. Code is never loaded because a message names it.
 
@@ -59,7 +60,7 @@ class SourceAgent(Node):
         self.failure: Ending | None = None  # the policy's, which ends this once it has been heard
         self._name = name
         self._up = topics.up(name)
-        self._joining = Joining(number, policy)
+        self._joining = Joining(number, policy, process)
         self._token = self._joining.token
         self._patience_s = join_timeout_s
         self._decided = decided
@@ -67,7 +68,7 @@ class SourceAgent(Node):
         self._remind_at_s = _REMIND_EVERY_S
         self._crowd_tick_s = 0.0
         self._run: str | None = None
-        self._policy: Policy | None = None
+        self._policy: Guarded | None = None
         self._last: Outcome | None = None
         self._early: Outcome | None = None  # the opening one, if it overtook the welcome
         self._attempt = b""
@@ -154,7 +155,9 @@ class SourceAgent(Node):
         channel = self._policy.choose(outcome.next, outcome.age) or 0
         spent_us = self._decided() if self._decided else (time.perf_counter_ns() - began) // 1000
         reading = self._policy.reading(outcome.next) if channel else None
-        return encode_attempt(outcome.run, self._token, outcome.next, channel, spent_us, reading)
+        return encode_attempt(
+            outcome.run, self._token, outcome.next, channel, spent_us, reading, self._policy.caveat
+        )
 
     def _on_end(self, end: End) -> None:
         self.send(self._up, Leave(token=self._token))

@@ -11,7 +11,8 @@ from pydantic import ConfigDict, TypeAdapter
 
 from shared import limits
 from shared.errors import InputError, TestbedError, printable
-from shared.messages import Reading, reading_size
+from shared.messages import Caveat, Reading, reading_size
+from source_agent.isolation import StateWatch
 from source_agent.policy import Policy
 from source_agent.shelf import file_label
 
@@ -73,9 +74,14 @@ def _can_be_sent(reading: object) -> TypeGuard[str | float]:
 
 
 class Guarded(Policy):
+    caveat: Caveat | None = None
+
     def __init__(self, inner: Policy, source: int, sources: int, channels: int) -> None:
         self.inner = inner
         self.source, self.sources, self.channels = source, sources, channels
+
+    def check(self) -> Caveat | None:
+        return None
 
     def _fault(self, slot: int, cause: Exception | str) -> PolicyError:
         return fault(type(self.inner), self.source, f"slot {slot}", cause)
@@ -114,3 +120,24 @@ class Guarded(Policy):
             f"gave the reading {printable(repr(value))}; a reading is a number or a text "
             f"of at most {limits.READING_BYTES} bytes as JSON",
         )
+
+
+class Watched(Guarded):
+    """A user's policy. Every so often it is checked for state that is not its own."""
+
+    def __init__(self, inner: Policy, *size: int, watch: StateWatch) -> None:
+        super().__init__(inner, *size)
+        self._watch = watch
+        self._next_check = 1
+        self._last_slot = vars(inner).get("horizon")
+
+    def check(self) -> Caveat | None:
+        self.caveat = self.caveat or self._watch.caveat(self.inner)
+        return self.caveat
+
+    def choose(self, slot: int, age: int) -> int | None:
+        channel = super().choose(slot, age)
+        if slot >= self._next_check or slot == self._last_slot:
+            self._next_check = slot + 1 + slot // 8  # a check costs as much as many choices
+            self.check()
+        return channel

@@ -14,14 +14,14 @@ from shared.errors import InputError, printable
 from shared.messages import AS_TOLD, CUSTOM_POLICY, Brief, Briefing, Join, Label, Welcome
 from shared.parts import Parts, cut
 from shared.policy_spec import POLICY_NAMES, PolicySpec, is_custom_policy
-from source_agent.guard import PolicyError
-from source_agent.loading import checked_spec, make_policy
+from source_agent.guard import Guarded, PolicyError
+from source_agent.loading import Process, checked_spec, make_policy
 from source_agent.policies.paper import put_on_lists
-from source_agent.policy import Policy
 
 
 class Joining:
-    def __init__(self, number: int | None, own_policy: str | None) -> None:
+    def __init__(self, number: int | None, own_policy: str | None, process: Process) -> None:
+        self._process = process
         self.token = secrets.token_hex(4)
         self._own_policy = own_policy
         self._briefs: defaultdict[str, Parts] = defaultdict(Parts)  # by run
@@ -59,7 +59,7 @@ class Joining:
     def has_heard_of(self, run: str) -> bool:
         return run in self._briefs
 
-    def start(self, welcome: Welcome) -> tuple[str, Policy] | None:
+    def start(self, welcome: Welcome) -> tuple[str, Guarded] | None:
         """The policy to play, with its name. None while a part of the brief is missing."""
         text = self._briefs[welcome.run].whole() if welcome.run in self._briefs else "{}"
         if text is None:
@@ -71,9 +71,8 @@ class Joining:
         name = self._own_policy or _built_in(briefing.policy or welcome.policy, welcome.source)
         told = briefing.model_dump(exclude={"policy"}, exclude_none=True)
         try:
-            policy = make_policy(
-                name, welcome.source, welcome.sources, welcome.channels, welcome.seed, **told
-            )
+            size = welcome.sources, welcome.channels
+            policy = make_policy(name, welcome.source, *size, welcome.seed, self._process, **told)
         except PolicyError:
             raise
         except InputError as error:  # under Compose, nobody has loaded the policy before

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Literal
 
 import numpy as np
 
@@ -17,11 +18,14 @@ from shared.errors import InputError, printable
 from shared.files import user_path
 from shared.policy_spec import BUILT_IN, PolicySpec
 from source_agent import parameters
-from source_agent.guard import Guarded, Unfit, blame, fault
+from source_agent.guard import Guarded, Unfit, Watched, blame, fault
+from source_agent.isolation import StateWatch, is_imported
 from source_agent.needs import needs_of
 from source_agent.policy import Policy
 from source_agent.shadowing import is_standard, passed_over
-from source_agent.shelf import GIVEN, current_shelf, modules_in
+from source_agent.shelf import GIVEN, Reloader, current_shelf, modules_in
+
+Process = Literal["own", "shared", "compiled"]
 
 _LOADING = threading.RLock()
 
@@ -82,6 +86,9 @@ def _load(name: str, folder: Path) -> type[Policy]:
     try:
         with _reading_afresh(folders):
             module = _import_file(path) if path else importlib.import_module(where)
+            modules = modules_in(folders) | ({module.__name__: module} if path else {})
+            if module.__name__ in modules:
+                current_shelf().reloaders[name] = Reloader(modules, module.__name__)
     except (Exception, SystemExit) as error:
         cause = blame(error, [str(path)]) + (hint and f"; {hint}")
         raise InputError(f"policy {name}: {cause}") from None
@@ -91,6 +98,20 @@ def _load(name: str, folder: Path) -> type[Policy]:
     if inspect.isabstract(found):
         raise InputError(f"policy {name}: {class_name} needs a method choose(self, slot, age)")
     return found
+
+
+def _copy_of(policy: str) -> type[Policy] | None:
+    """The class as a new process would load it. None if only the class itself is known."""
+    shelf, name = current_shelf(), PolicySpec.read(policy).name
+    with _LOADING:
+        if name not in shelf.reloaders:
+            return shelf.unpack(name) if name in shelf.parcels else None
+        try:
+            kind: type[Policy] = getattr(shelf.reloaders[name].load(), name.rpartition(":")[2])
+        except (Exception, SystemExit) as error:
+            cause = blame(error, [])
+            raise InputError(f"policy {name} cannot be loaded twice: {cause}") from None
+    return kind
 
 
 def checked_spec(policy: str) -> PolicySpec:
@@ -124,11 +145,26 @@ def check_fit(policy: str | type[Policy], sources: int, channels: int, knows_hor
 
 
 def make_policy(
-    policy: str | type[Policy], source: int, sources: int, channels: int, seed: int, **told: float
+    policy: str | type[Policy],
+    source: int,
+    sources: int,
+    channels: int,
+    seed: int,
+    process: Process = "own",
+    **told: float,
 ) -> Guarded:
-    """`told` is what else the source knows, such as the horizon."""
+    """`told` is what else the source knows, such as the horizon.
+
+    In a `process` that is shared with other sources, each gets its own copy of the user's code.
+    """
     check_fit(policy, sources, channels, "horizon" in told)
     kind = load_policy_class(policy) if isinstance(policy, str) else policy
+    watch = None
+    if process != "compiled" and not kind.__module__.startswith("source_agent.policies."):
+        if process == "shared" and isinstance(policy, str) and (copy := _copy_of(policy)):
+            watch = StateWatch(kind := copy, is_imported)
+        else:
+            watch = StateWatch(kind, lambda _: process == "shared")
     # The attributes are set before `__init__`, which a subclass may have with the four arguments.
     inner = kind.__new__(kind)
     own = {name for base in kind.__mro__ if base is not Policy for name in vars(base)}
@@ -139,4 +175,6 @@ def make_policy(
         kind.__init__(inner, source, sources, channels, np.random.default_rng(seed))
     except Exception as error:
         raise fault(kind, source, "before the first slot", error) from None
+    if watch:
+        return Watched(inner, source, sources, channels, watch=watch)
     return Guarded(inner, source, sources, channels)

@@ -6,6 +6,7 @@ Nothing loaded for one experiment serves the next, so an edit between the two al
 import base64
 import contextlib
 import functools
+import importlib.abc
 import linecache
 import pickle
 import site
@@ -13,6 +14,8 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
+from importlib.machinery import ModuleSpec
+from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import TypedDict
@@ -60,10 +63,43 @@ def users_modules() -> dict[str, ModuleType]:
     return found
 
 
+class Reloader(importlib.abc.Loader):
+    """Runs a policy's modules again as they first were, even if their files are edited since."""
+
+    def __init__(self, modules: Mapping[str, ModuleType], main: str) -> None:
+        self._main = main
+        self._files = {name: str(module.__file__) for name, module in modules.items()}
+        self._code = {
+            name: compile(Path(file).read_bytes(), file, "exec", dont_inherit=True)
+            for name, file in self._files.items()
+        }
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if not (file := self._files.get(name)):
+            return None
+        package = [str(Path(file).parent)] if Path(file).name == "__init__.py" else None
+        return spec_from_file_location(name, file, loader=self, submodule_search_locations=package)
+
+    def exec_module(self, module: ModuleType) -> None:
+        exec(self._code[module.__name__], vars(module))
+
+    def load(self) -> ModuleType:
+        earlier = {name: sys.modules.pop(name) for name in self._files if name in sys.modules}
+        sys.meta_path.insert(0, self)
+        try:
+            return importlib.import_module(self._main)
+        finally:
+            sys.meta_path.remove(self)
+            for name in self._files:
+                sys.modules.pop(name, None)
+            sys.modules.update(earlier)
+
+
 class Shelf:
     def __init__(self, parcels: Mapping[str, Parcel] | None = None) -> None:
         self.parcels = dict(parcels or {})
         self.classes: dict[str, type[Policy]] = {}
+        self.reloaders: dict[str, Reloader] = {}
         self.digests: dict[str, str] = {}
         self._undo = contextlib.ExitStack()
 

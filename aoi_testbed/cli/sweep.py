@@ -33,6 +33,9 @@ def sweep(
     jobs: _Jobs = None,
     scheduler: _Scheduler = None,
     report: options.Report = True,
+    audit: Annotated[
+        bool, typer.Option(help="Check each compiled cell of your own policy against Python.")
+    ] = True,
 ) -> None:
     """Compare policies over many seeds and instances, compiled and on all cores."""
     from aoi_testbed.api import experiments
@@ -44,6 +47,7 @@ def sweep(
         jobs=jobs,
         scheduler=scheduler,
         report=report,
+        audit=audit,
         verbose=True,
         **context.obj,
     )

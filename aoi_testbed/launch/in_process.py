@@ -36,7 +36,7 @@ class LocalRun:
         self._sources: list[VirtualSource | SourceAgent] = [
             VirtualSource(TOPICS, orders, scenario.virtual_decision_ms)
             if is_virtual
-            else SourceAgent(TOPICS, **orders)
+            else SourceAgent(TOPICS, **orders, process="shared")
             for orders in (source_orders(scenario, m + 1, names) for m in range(scenario.sources))
         ]
         for node in (self.broker, monitor, *self._sources):

@@ -27,7 +27,7 @@ class VirtualSource(Node):
         super().__init__(topics.down(orders["name"]))
         self.failure: Ending | None = None  # of a policy, even one that was restarted since
         self._topics = topics
-        self._orders = orders
+        self._orders: dict[str, Any] = orders | {"process": "shared"}
         self._decision_us = round(decision_ms * 1000)
         self._unread: deque[bytes] = deque()
         self._now = self._busy_until = -math.inf

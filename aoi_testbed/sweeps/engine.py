@@ -1,25 +1,19 @@
 """One run at full speed. Policies, arbitration and counting are the live testbed's own."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from aoi_testbed.sweeps import loops
-from aoi_testbed.sweeps.jit import has_numba
-from aoi_testbed.sweeps.players import (
-    CompiledPlayers,
-    GaveUp,
-    Players,
-    PythonPlayers,
-    Remark,
-    tried,
-)
+from aoi_testbed.sweeps.players import CompiledPlayers, GaveUp, Players, PythonPlayers, Refused
 from channel_broker.channels import ChannelDraws
 from monitor.figures.block import Block, Flags
 from monitor.figures.tally import Tally
-from shared.policy_spec import is_custom_policy
 from shared.scenario import Scenario
 
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
-_TRIAL_CHOICES = 600
+
+Remark = Callable[[str], None]
 
 
 class Simulation:
@@ -61,34 +55,37 @@ class Simulation:
         return self.tally
 
 
-def _passes_trial(scenario: Scenario) -> bool:
-    """The last guard against a difference that the compiler does not know of."""
-    slots = min(max(_TRIAL_CHOICES // scenario.sources, 2), scenario.slots)
-    traces = set()
-    for players in (CompiledPlayers(scenario), PythonPlayers(scenario)):
-        (simulation := Simulation(scenario, players)).advance(slots)
-        traces.add(simulation.tally.figures()["trace_sha256"])
-    return len(traces) == 1
-
-
-def start(scenario: Scenario) -> CompiledPlayers:
-    """Raises GaveUp, with the reason, where the run must be played in Python."""
-    if not has_numba():
-        raise GaveUp("numba is not installed, so the sweep runs uncompiled and far more slowly")
-    if any(map(is_custom_policy, scenario.policy)):
-        if scenario.policy not in tried:
-            tried[scenario.policy] = _passes_trial(scenario)
-        if not tried[scenario.policy]:
-            names = "+".join(scenario.policy)
-            raise GaveUp(f"{names} runs uncompiled: in a trial, compiled code differs from Python")
-    return CompiledPlayers(scenario)
+def play_run(scenario: Scenario, remark: Remark, may_compile: bool = True) -> Simulation:
+    """`remark` hears why a run is played uncompiled."""
+    reason = None
+    if may_compile:
+        try:
+            (simulation := Simulation(scenario, CompiledPlayers(scenario))).finish()
+            return simulation
+        except GaveUp as error:
+            reason = str(error)
+    (simulation := Simulation(scenario, PythonPlayers(scenario))).finish()  # may raise instead
+    if reason:
+        remark(reason)
+    return simulation
 
 
 def simulate(scenario: Scenario, remark: Remark = lambda _: None) -> Tally:
-    """`remark` hears why a run is played uncompiled."""
-    try:
-        return Simulation(scenario, start(scenario)).finish()
-    except GaveUp as reason:
-        tally = Simulation(scenario, PythonPlayers(scenario)).finish()  # or the policy's own error
-        remark(str(reason))
-        return tally
+    return play_run(scenario, remark).tally
+
+
+def passes_audit(scenarios: Iterable[Scenario]) -> bool | None:
+    """Whether Python gives the same trace as the first of these runs that is played compiled.
+
+    This catches a difference that the compiler does not know of. None if no run is compiled.
+    """
+    for scenario in scenarios:
+        try:
+            compiled = Simulation(scenario, CompiledPlayers(scenario)).finish()
+        except Refused:
+            return None
+        except GaveUp:
+            continue
+        python = Simulation(scenario, PythonPlayers(scenario)).finish()
+        return bool(compiled.figures()["trace_sha256"] == python.figures()["trace_sha256"])
+    return None

@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from aoi_testbed.sweeps.engine import Simulation, start
-from aoi_testbed.sweeps.players import GaveUp, Players, PythonPlayers, Remark
+from aoi_testbed.sweeps.engine import Remark, Simulation
+from aoi_testbed.sweeps.players import CompiledPlayers, GaveUp, Players, PythonPlayers
 from aoi_testbed.sweeps.timed import play_timed_until
 from shared.errors import TestbedError
 from shared.scenario import Scenario
@@ -51,7 +51,7 @@ def _cost(scenario: Scenario, remark: Remark) -> _Cost:
     if scenario.slot_ms:
         return _timed_cost(scenario)
     try:
-        seconds = _seconds_per_slot(scenario, start(scenario))
+        seconds = _seconds_per_slot(scenario, CompiledPlayers(scenario))
     except GaveUp as reason:
         seconds = _seconds_per_slot(scenario, PythonPlayers(scenario))
         remark(str(reason))

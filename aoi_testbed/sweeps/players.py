@@ -1,7 +1,6 @@
 """The sources of one swept run: compiled where every policy allows it, and else in Python."""
 
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,47 +8,53 @@ import numpy as np
 from aoi_testbed.sweeps import loops
 from aoi_testbed.sweeps.compiler.build import CompiledPolicy
 from aoi_testbed.sweeps.compiler.sources import NotCompiled
-from aoi_testbed.sweeps.jit import COMPILING
+from aoi_testbed.sweeps.jit import COMPILING, why_not_compiled
+from shared.messages import Caveat
+from shared.policy_spec import is_custom_policy
 from shared.scenario import Scenario
 from shared.seeds import source_seed
 from shared.world import World
 from source_agent.guard import Guarded
-from source_agent.loading import make_policy
+from source_agent.isolation import StateWatch
+from source_agent.loading import Process, load_policy_class, make_policy
 from source_agent.policy import Policy
 
-Remark = Callable[[str], None]
-
 _known: dict[type[Policy], list[CompiledPolicy]] = {}
-_refused: dict[str, str] = {}
-tried: dict[tuple[str, ...], bool] = {}  # whether a line-up passed its trial
+_refused: dict[str | type[Policy], str] = {}
 
 
 class GaveUp(Exception):
     """Compiled code met a case that only Python can settle."""
 
 
+class Refused(GaveUp):
+    """No run of this policy can be compiled."""
+
+
 def forget_compiled() -> None:
     """Call between sweeps: a policy's globals are written into its code, and may have changed."""
     _known.clear()
     _refused.clear()
-    tried.clear()
 
 
-def new_policy(world: World, m: int) -> Guarded:
+def new_policy(world: World, m: int, process: Process) -> Guarded:
     scenario = world.scenario
     size, seed = (scenario.sources, scenario.channels), source_seed(scenario.seed, m)
     return make_policy(
-        scenario.policy_of(m), world.number_told(m), *size, seed, **world.briefing(m)
+        scenario.policy_of(m), world.number_told(m), *size, seed, process, **world.briefing(m)
     )
 
 
 class PythonPlayers:
     def __init__(self, scenario: Scenario) -> None:
         world = World(scenario)
-        self.policies = [new_policy(world, m) for m in range(1, scenario.sources + 1)]
+        self.policies = [new_policy(world, m, "shared") for m in range(1, scenario.sources + 1)]
 
     def play(self, *block: Any) -> None:
         loops.play_slots(self.policies, *block)
+
+    def caveats(self) -> set[Caveat]:
+        return {caveat for policy in self.policies if (caveat := policy.check())}
 
 
 def _compile(policy: Policy, channels: int) -> tuple[CompiledPolicy, Any]:
@@ -61,34 +66,57 @@ def _compile(policy: Policy, channels: int) -> tuple[CompiledPolicy, Any]:
     return code, code.state_of(policy, channels)
 
 
+def _refuse(key: str | type[Policy], policy: Policy, reason: object) -> Refused:
+    _refused[key] = f"{type(policy).__name__} runs uncompiled, and far more slowly: {reason}"
+    return Refused(_refused[key])
+
+
+def _check_own_state(policy: Policy, watch: StateWatch) -> None:
+    """Compiled sources all use one class, which is right only while nothing writes to it."""
+    if name := watch.changed_variable():
+        raise _refuse(type(policy), policy, f"setup() changes the shared {name}; keep it on self")
+    if name := watch.shared_attribute(policy):
+        raise _refuse(type(policy), policy, f"all sources have one {name}; make it in setup()")
+    if watch.is_unseeded(policy):
+        raise _refuse(type(policy), policy, "the seed does not fix its draws; use self.rng")
+
+
 class CompiledPlayers:
     def __init__(self, scenario: Scenario) -> None:
+        """Raises Refused, with the reason, where the run must be played in Python."""
+        if reason := why_not_compiled():
+            raise Refused(f"{reason}, so the sweep runs uncompiled and far more slowly")
         self._scenario = scenario
         self._world = World(scenario)
         self._addresses = np.zeros(scenario.sources, np.int64)
         self._seated: dict[int, tuple[Policy, CompiledPolicy, Any]] = {}
-        for m in range(1, scenario.sources + 1):
-            self.restart(m)
+        with COMPILING:
+            kinds = {*map(load_policy_class, filter(is_custom_policy, scenario.policy))}
+            self._watches = {kind: StateWatch(kind, lambda _: True) for kind in kinds}
+            for m in range(1, scenario.sources + 1):
+                self.restart(m)
 
     @property
     def policies(self) -> list[Policy]:
         return [policy for policy, _, _ in self._seated.values()]
 
     def restart(self, m: int) -> None:
-        name, policy = self._scenario.policy_of(m), new_policy(self._world, m).inner
-        with COMPILING:
-            if name in _refused:
-                raise GaveUp(_refused[name])
-            try:
-                code, state = _compile(policy, self._scenario.channels)
-            except NotCompiled as reason:
-                _refused[name] = (
-                    f"{type(policy).__name__} runs uncompiled, and far more slowly: {reason}"
-                )
-                raise GaveUp(_refused[name]) from reason
+        name = self._scenario.policy_of(m)
+        if reason := _refused.get(name) or _refused.get(load_policy_class(name)):
+            raise Refused(reason)
+        policy = new_policy(self._world, m, "compiled").inner
+        if watch := self._watches.get(type(policy)):
+            _check_own_state(policy, watch)
+        try:
+            code, state = _compile(policy, self._scenario.channels)
+        except NotCompiled as error:
+            raise _refuse(name, policy, error) from error
         self._seated[m] = policy, code, state  # the state points into the policy's arrays
         self._addresses[m - 1] = state.ctypes.data
         weakref.finalize(self, code.release, state)
+
+    def caveats(self) -> set[Caveat]:
+        return set()
 
     def play(self, *block: Any) -> None:
         index = loops.run_kernel(loops.play_slots, self._addresses, *block)

@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import hashlib
+import itertools
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,16 @@ import joblib
 from aoi_testbed.console.progress import progress_bar
 from aoi_testbed.inputs.folders import RESULTS, check_folder
 from aoi_testbed.sweeps.digest import code_digest
+from aoi_testbed.sweeps.engine import Remark
 from aoi_testbed.sweeps.forecast import Pace, roughly
-from aoi_testbed.sweeps.players import Remark, forget_compiled
-from aoi_testbed.sweeps.workers import Task, dask_client, locally, on_dask
+from aoi_testbed.sweeps.players import forget_compiled
+from aoi_testbed.sweeps.workers import Done, Task, dask_client, locally, on_dask
 from monitor.storage.sweep_store import SWEEP_SUMMARY, Cell, SweepStore, holds_sweep
 from monitor.summaries.sweep_summary import summarise_sweep
 from shared.errors import InputError, TestbedError
 from shared.files import write_text
 from shared.packages import needing
+from shared.policy_spec import is_custom_policy
 
 log = logging.getLogger(__name__)
 
@@ -41,13 +44,40 @@ def default_folder(cells: list[Cell], prefix: str) -> Path:
     return RESULTS / f"{prefix}-{hashlib.sha256(plan.encode()).hexdigest()[:8]}"
 
 
+def _audits(store: SweepStore) -> list[Task]:
+    """Built-in policies need none, since their traces are pinned by tests."""
+    return [
+        Task(index, cell, (), code_digest(cell.scenario))
+        for index, cell in enumerate(store.cells)
+        if any(map(is_custom_policy, cell.scenario.policy))
+        and not cell.scenario.slot_ms
+        and store.passed_audit(index) is None
+    ]
+
+
 def _tasks(store: SweepStore, pace: Pace) -> Iterator[Task]:
     for index, cell in enumerate(store.cells):
         finished, code = store.finished(index), code_digest(cell.scenario)
         left = [run for run in range(cell.runs) if run not in finished]
-        size = min(max(int(_TASK_S / pace.seconds(cell.scenario)), 1), _TASK_RUNS) if left else 1
+        may_compile, size = store.passed_audit(index) is not False, 1
+        if left and may_compile:
+            size = min(max(int(_TASK_S / pace.seconds(cell.scenario)), 1), _TASK_RUNS)
         for start in range(0, len(left), size):
-            yield Task(index, cell, tuple(left[start : start + size]), code)
+            yield Task(index, cell, tuple(left[start : start + size]), code, may_compile)
+
+
+def _collect(store: SweepStore, results: Generator[Done, None, None], remark: Remark) -> None:
+    stored, planned = store.progress()
+    with progress_bar(planned, "runs") as show, contextlib.closing(results):
+        for done in results:
+            for text in done.remarks:
+                remark(text)
+            if done.passed_audit is None:
+                stored += store.add(done.cell_index, done.runs)
+            else:
+                store.add_audit(done.cell_index, done.passed_audit)
+                stored = store.progress()[0]
+            show(stored)
 
 
 def _measure(store: SweepStore, workers: int, remark: Remark) -> Pace:
@@ -98,15 +128,13 @@ def run_sweep(
         try:
             remark = functools.cache(log.info)  # each is said once
             pace = _measure(store, 0 if client else jobs or joblib.cpu_count(), remark)
-            tasks = _tasks(store, pace)
-            results = on_dask(tasks, client) if client else locally(tasks, jobs)
-            with progress_bar(planned, "runs") as show, contextlib.closing(results):
-                for index, runs, remarks in results:
-                    for text in remarks:
-                        remark(text)
-                    store.add(index, runs)
-                    show(done := done + len(runs))
+            # Audits run beside the other tasks. One that fails leaves its cell to be played again.
+            audits = _audits(store) if audit else []
+            while audits or store.progress()[0] < planned:
+                tasks, audits = itertools.chain(audits, _tasks(store, pace)), []
+                _collect(store, on_dask(tasks, client) if client else locally(tasks, jobs), remark)
         except KeyboardInterrupt:
+            done = store.progress()[0]
             log.info(
                 "stopped with %d of %d runs in %s; the same command resumes", done, planned, folder
             )

@@ -44,6 +44,7 @@ class _Counter(Node):
         self._delays = DelaysNeeded(scenario)
         self._late = np.zeros(scenario.sources, np.int64)
         self._agents = [{"absences": 0} for _ in range(scenario.sources)]
+        self._caveats: set[str] = set()
         self._held_late: list[tuple[int, int, int, int]] = []
         self._block_slots = _BLOCK_CELLS // max(scenario.sources, scenario.channels)
         self._held: list[Batch] = []
@@ -65,6 +66,8 @@ class _Counter(Node):
             self._held_slots += len(batch.states)
         self._held_late += batch.late
         for event in batch.events:
+            if event.kind == "caveat":
+                self._caveats.add(event.detail)
             if event.kind == "gone" and event.source:
                 self._agents[event.source - 1]["absences"] += 1
         if batch.closing or self._held_slots >= self._block_slots:
@@ -93,6 +96,7 @@ class _Counter(Node):
         known |= {"feedback_delay": scenario.feedback_delay, "slot_ms": scenario.slot_ms}
         decisions_ms = [scenario.virtual_decision_ms] * scenario.sources
         advice = delay_needed(figures | known, streaks, decisions_ms, self._delays)
+        figures |= {"compiled": False, "caveats": sorted(self._caveats)}
         return figures | {"longest_miss": streaks, "delay_needed": advice and advice.delay}
 
     def tick(self, now: float) -> None:

@@ -18,8 +18,8 @@ import numpy as np
 
 from aoi_testbed.console.streams import protect_streams
 from aoi_testbed.sweeps.digest import code_digest
-from aoi_testbed.sweeps.engine import simulate
-from aoi_testbed.sweeps.players import Remark, forget_compiled
+from aoi_testbed.sweeps.engine import Remark, passes_audit, play_run
+from aoi_testbed.sweeps.players import CompiledPlayers, forget_compiled
 from aoi_testbed.sweeps.timed import simulate_timed
 from monitor.storage.sweep_store import Cell
 from shared.errors import InputError, TestbedError
@@ -40,18 +40,21 @@ _shelves: dict[str, Shelf] = {}  # in a worker: that of the sweep it last worked
 class Task(NamedTuple):
     cell_index: int
     cell: Cell
-    runs: tuple[int, ...]
+    runs: tuple[int, ...]  # an audit has none
     code: str
+    may_compile: bool = True
 
 
-# The cell's index, the figures by run, and why any were played uncompiled.
-Done = tuple[int, dict[int, dict[str, Any]], set[str]]
+class Done(NamedTuple):
+    cell_index: int
+    runs: dict[int, dict[str, Any]]  # the figures of each
+    remarks: set[str]  # why any were played uncompiled
+    passed_audit: bool | None = None
 
 
-def play(cell: Cell, run: int, remark: Remark = lambda _: None) -> dict[str, Any]:
+def scenario_of(cell: Cell, run: int) -> Scenario:
     base = cell.scenario
-    seed = base.seed + run
-    order = cell.channel_order(seed)
+    order = cell.channel_order(seed := base.seed + run)
 
     def dealt(mu: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(mu[n] for n in order)
@@ -60,28 +63,43 @@ def play(cell: Cell, run: int, remark: Remark = lambda _: None) -> dict[str, Any
         return {"mu": dealt(stage.mu), "source_mu": tuple(map(dealt, stage.source_mu))}
 
     changes = tuple(change.model_copy(update=shuffled(change)) for change in base.mu_changes)
-    scenario = base.model_copy(update=shuffled(base) | {"seed": seed, "mu_changes": changes})
+    return base.model_copy(update=shuffled(base) | {"seed": seed, "mu_changes": changes})
+
+
+def play(
+    cell: Cell, run: int, remark: Remark = lambda _: None, may_compile: bool = True
+) -> dict[str, Any]:
+    scenario = scenario_of(cell, run)
     try:
         if scenario.slot_ms:
             tally, figures = simulate_timed(scenario)
         else:
-            figures = (tally := simulate(scenario, remark)).figures()
+            simulation = play_run(scenario, remark, may_compile)
+            figures = (tally := simulation.tally).figures() | {
+                "compiled": isinstance(simulation.players, CompiledPlayers),
+                "caveats": sorted(simulation.players.caveats()),
+            }
     except TestbedError as error:
-        raise type(error)(f"seed {seed}: {error}") from None
+        raise type(error)(f"seed {scenario.seed}: {error}") from None
     slots, regret = tally.regret_curve.points()[:, :2].T.tolist()
+    as_given = np.argsort(cell.channel_order(scenario.seed))
     return figures | {
-        "seed": seed,
+        "seed": scenario.seed,
         "mu": scenario.mu,
-        "pulls": np.array(figures["pulls"])[:, np.argsort(order)].tolist(),  # in the order given
+        "pulls": np.array(figures["pulls"])[:, as_given].tolist(),
         "curve": {"slot": list(map(int, slots)), "regret": regret},
     }
 
 
 def perform(task: Task) -> Done:
-    if task.code != code_digest(task.cell.scenario):
+    cell, remarks = task.cell, set[str]()
+    if task.code != code_digest(cell.scenario):
         raise TestbedError("a worker has another version of aoi-testbed, or of your policy")
-    remarks: set[str] = set()
-    return task.cell_index, {run: play(task.cell, run, remarks.add) for run in task.runs}, remarks
+    if not task.runs:
+        verdict = passes_audit(scenario_of(cell, run) for run in range(cell.runs))
+        return Done(task.cell_index, {}, remarks, verdict)
+    runs = {run: play(cell, run, remarks.add, task.may_compile) for run in task.runs}
+    return Done(task.cell_index, runs, remarks)
 
 
 def _perform_for(sweep: str, parcels: dict[str, Parcel], task: Task) -> Done:

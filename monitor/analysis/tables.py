@@ -172,6 +172,7 @@ def _sweep_rows(store: SweepStore, index: int) -> Iterator[dict[str, Any]]:
             "virtual_time": int(scenario.virtual_time),
             "age_limit": scenario.age_limit,
             **of_sources,
+            "caveats": " ".join(run.get("caveats", ())),
         }
         yield {key: np.nan if value is None else value for key, value in row.items()}
 

@@ -95,7 +95,23 @@ class SweepStore(Database):
             stored = self._db.execute("SELECT count(*) FROM runs").fetchone()[0]
         return stored, sum(cell.runs for cell in self.cells)
 
-    def add(self, cell: int, runs: dict[int, dict[str, Any]]) -> None:
+    def passed_audit(self, cell: int) -> bool | None:
+        """None if the cell has had no audit."""
+        return self.meta.get(f"audit/{cell}")
+
+    def add_audit(self, cell: int, passed: bool) -> None:
+        """The runs of a cell that failed cannot be trusted, and are removed."""
+        verdict = {f"audit/{cell}": passed}
+        with self._explained("write"), self._file.transaction():
+            self._put(**verdict)
+            if not passed:
+                self._db.execute("DELETE FROM runs WHERE cell = ?", [cell])
+        self.meta |= verdict
+
+    def add(self, cell: int, runs: dict[int, dict[str, Any]]) -> int:
+        """Returns how many were stored."""
+        if self.passed_audit(cell) is False:  # these may have been under way before the verdict
+            runs = {run: figures for run, figures in runs.items() if not figures["compiled"]}
         rows = []
         for run, figures in runs.items():
             rest = {key: value for key, value in figures.items() if key != "curve"}
@@ -104,6 +120,7 @@ class SweepStore(Database):
             )
         with self._explained("write"), self._file.transaction():
             self._db.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", rows)
+        return len(rows)
 
     def runs(self, cell: int) -> Iterator[dict[str, Any]]:
         """In order of seed, however they were computed."""

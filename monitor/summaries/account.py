@@ -15,6 +15,7 @@ from monitor.figures.tally import Tally
 from monitor.figures.timing import Timing
 from monitor.storage.run_store import Store
 from monitor.summaries.caveats import (
+    CAVEATS,
     Downtime,
     delay_warnings,
     missed_by_fault,
@@ -55,6 +56,7 @@ class Account:
         self.held_up_by: str | None = None  # why the latest batch could not be stored
         self._summary_failed = False
         self._refusals: Refusals = {}
+        self._caveats: dict[str, int] = {}  # each with the first source that it was found in
         self._faults = self._outages = 0
         self._comebacks = 0
         self._misses = Misses(self.tally.world)
@@ -91,6 +93,8 @@ class Account:
                 self._refusals.setdefault(event.source, []).append(event.detail)
             if event.source is None:
                 continue
+            if event.kind == "caveat":
+                self._caveats.setdefault(event.detail, event.source)
             agent = self._agents[event.source - 1]
             agent["absences"] += event.kind == "gone"
             agent["restarts"] += event.kind == "restarted"
@@ -135,7 +139,8 @@ class Account:
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
         misses = self._misses
         downtime = Downtime(self._comebacks, misses.slots_down, misses.while_down.tolist())
-        found = [*record_warnings(summary, self._outages, downtime)]
+        found = [f"source {m}'s policy {CAVEATS[kind]}" for kind, m in self._caveats.items()]
+        found += record_warnings(summary, self._outages, downtime)
         summary = without_downtime(summary, downtime)
         streaks = misses.longest.tolist()
         # A run stored before the key existed keeps the warnings that it had.

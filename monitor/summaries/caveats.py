@@ -17,8 +17,8 @@ NOTHING_TO_PLAY = "feedback_delay is as long as the run, so no source had a slot
 TOO_SLOW_FOR_ANY_DELAY = "a decision takes longer than a slot, which no feedback_delay makes up for"
 BEYOND_ANY_DELAY = f"answers came over {MAX_FEEDBACK_DELAY:,} slots late, beyond any feedback_delay"
 CAVEATS = {
-    "unseeded": "draws random numbers that the seed does not fix, so the run cannot be repeated; "
-    "draw from self.rng",
+    "unseeded": "draws from a global or unseeded random generator, so the seed does not fix its "
+    "results; draw from self.rng",
     "shared": "shares state with other sources through a class attribute or a global, which it "
     "could not over MQTT; keep its state on self, from setup()",
 }

@@ -15,6 +15,7 @@ from monitor.figures.theory import EXACT_ROTATION_SOURCES
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
 from monitor.summaries.caveats import (
     BEYOND_ANY_DELAY,
+    CAVEATS,
     NOTHING_TO_PLAY,
     TOO_SLOW_FOR_ANY_DELAY,
     is_shut_out,
@@ -87,7 +88,10 @@ def _summarise_cell(
     samples = {key: Sample() for key in (*_SAMPLED, *ORACLES, "curve")}
     means: defaultdict[str, Means] = defaultdict(Means)
     regrets, slots, starving, delays = {}, [], [], []
+    compiled, caveats = set(), set()
     for run in store.runs(index):
+        compiled.add(run.get("compiled"))  # an older sweep does not say
+        caveats.update(run.get("caveats", ()))
         regrets[run["seed"]], slots = run["regret"], run["curve"]["slot"]
         if _has_starved(run):
             starving.append(run["seed"])
@@ -123,6 +127,9 @@ def _summarise_cell(
             "seed": scenario.seed,
             "runs": len(regrets),
             "shuffle": cell.shuffle,
+            "compiled": None if None in compiled else any(compiled),
+            "audited": store.passed_audit(index) is not None,
+            "caveats": sorted(caveats),
             "oracle": oracle,
             "age_limit": scenario.age_limit,
             "regret": figures[oracle],
@@ -137,6 +144,15 @@ def _summarise_cell(
         regrets,
         starving,
     )
+
+
+def _policy_warnings(cell: dict[str, Any], passed_audit: bool | None) -> Iterator[str]:
+    if passed_audit is False:
+        yield (
+            f"{cell['policy']} failed the audit: its compiled code differed from Python, so these "
+            f"runs were played in Python ({instance_title(cell)})"
+        )
+    yield from (f"{cell['policy']} is not ranked: it {CAVEATS[each]}" for each in cell["caveats"])
 
 
 def _starvation_warning(cell: dict[str, Any], seeds: list[int]) -> str:
@@ -216,18 +232,19 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
     for index, cell in enumerate(store.cells):
         if store.finished(index):
             instances[_instance(cell)].append(index)
-    cells, warnings = [], []
+    cells, warnings = [], list[str]()
     for instance, indices in enumerate(instances.values(), 1):
         entries, regrets = {}, {}
         for index in indices:
             entries[index], regrets[index], starving = _summarise_cell(store, index)
+            warnings += _policy_warnings(entries[index], store.passed_audit(index))
             if starving:
                 warnings.append(_starvation_warning(entries[index], starving))
             if dominant := dominant_runs(regrets[index].values()):
                 warnings.append(_dominance_warning(entries[index], dominant))
         first, title = store.cells[indices[0]].scenario, instance_title(entries[indices[0]])
         warnings += [f"{each} ({title})" for each in _delay_warnings(first, [*entries.values()])]
-        differing = significant_pairs(regrets)
+        differing = significant_pairs({i: regrets[i] for i in indices if not entries[i]["caveats"]})
         for index, entry in entries.items():
             worse = [i for i in indices if entries[i]["regret"]["mean"] > entry["regret"]["mean"]]
             beaten = [entries[i]["policy"] for i in worse if (index, i) in differing]
@@ -238,7 +255,7 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
         "complete": stored == planned,
         "versions": store.meta["versions"],
         "cells": cells,
-        "warnings": warnings + _few_runs_warnings(cells),
+        "warnings": [*dict.fromkeys(warnings), *_few_runs_warnings(cells)],
     }
 
 
@@ -294,13 +311,14 @@ def ranking_table(cells: list[dict[str, Any]]) -> list[list[str]]:
     missed = ["missed, %"] if cells[0]["slot_ms"] else []
     titles = [regret, "median", "total age", "collisions", *missed]
     rows = [["policy", "runs", *titles, "significantly better than"]]
-    for cell in sorted(cells, key=lambda cell: cell["regret"]["mean"]):
+    for cell in sorted(cells, key=lambda cell: (bool(cell["caveats"]), cell["regret"]["mean"])):
         shown = ("regret", 0), ("total_aoi", 3), ("collisions", 0)
         figures = [with_interval(cell[key], digits) for key, digits in shown]
         figures.insert(1, number(cell["regret"]["median"]))
         if missed:
             figures.append(with_interval(in_percent(cell["miss_rate"]), 2))
         beaten = ", ".join(cell["significantly_better_than"]) or "none"
+        beaten = "not ranked: see the warning" if cell["caveats"] else beaten
         rows.append([cell["policy"], str(cell["runs"]), *figures, beaten])
     return rows
 

@@ -171,6 +171,8 @@ def test_every_packet_fits_256_bytes_at_the_largest_sizes():
         Leave(token=tag, error=wire_text(awkward)),
     ]
     packets = [topics.down(name).encode() + message.encode() for message in down]
+    flagged = encode_attempt(tag, tag, slot, size, 2**31 - 1, reading, "unseeded")
+    packets.append(topics.up(name).encode() + flagged)
     # Devices may well put a space after each colon and comma.
     packets += [(topics.up(name) + json.dumps(json.loads(m.encode()))).encode() for m in up]
     # A PUBLISH adds 3 bytes of fixed header, 2 of topic length and, at QoS 1, 2 of packet id.
