@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -59,7 +60,8 @@ def exit_with(work: Callable[[], int]) -> NoReturn:
     try:
         status = work()
     except TestbedError as error:
-        logging.error("error: %s", error)
+        # A stray argument is quoted in its error, and may be an address with a password.
+        logging.error("error: %s", re.sub(r"(mqtts?:/+)\S*@", r"\1...@", str(error)))
         status = error.exit_status
     except KeyboardInterrupt:
         status = INTERRUPTED

@@ -55,7 +55,7 @@ class _Stuck(_Failed):
 
 class Examiner(Node):
     def __init__(self, topics: Topics, wait_s: float, tell: Callable[[Verdict], None]) -> None:
-        super().__init__(topics.up("+"))
+        super().__init__(topics.up("#"))
         self.response_ms: list[float] = []
         self._topics = topics
         self._wait_s = wait_s

@@ -36,3 +36,8 @@ def test_an_address_that_may_end_in_a_password_is_refused(url):
     with pytest.raises(InputError) as refusal:
         parse_endpoint(url)
     assert not any(part in str(refusal.value) for part in ("Tiger", "Lily", "77"))
+
+
+def test_an_address_given_without_its_flag_is_not_shown(lab):
+    said = lab.start("run", "mqtt://lab:Tiger@Lily#77@localhost").wait(2)
+    assert "localhost" in said and "Tiger" not in said and "Lily" not in said

@@ -105,7 +105,7 @@ def test_everything_at_once_gives_a_sweeps_figures(keys, tmp_path, monkeypatch):
     for seed in range(1, 6):
         scenario = env.scenario.model_copy(update={"policy": (policy,), "seed": seed})
         swept = Simulation(scenario, PythonPlayers(scenario)).finish().figures()
-        assert play(env, policy, seed) == swept | {"seed": seed, "complete": True}
+        assert play(env, policy, seed) == swept | {"seed": seed, "complete": True, "warnings": []}
 
 
 def test_nothing_hidden_reaches_an_agent():
