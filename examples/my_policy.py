@@ -1,5 +1,7 @@
 """A policy of your own: aoi-testbed run --policy examples/my_policy.py:EpsilonGreedy"""
 
+import numpy as np
+
 from source_agent import Policy
 
 
@@ -7,16 +9,16 @@ class EpsilonGreedy(Policy):
     """Take turns on the channels that look best, and explore less as time goes on."""
 
     def setup(self) -> None:
-        self.tries = dict.fromkeys(range(1, self.channels + 1), 1)
-        self.wins = dict.fromkeys(self.tries, 1)
+        self.tries = np.ones(self.channels)  # channel 1 is at index 0
+        self.wins = np.ones(self.channels)
 
     def choose(self, slot: int, age: int) -> int:
         if age == 1 and self.rng.random() < 200 / slot:
             return int(self.rng.integers(1, self.channels + 1))
-        ranked = sorted(self.tries, key=lambda channel: -self.wins[channel] / self.tries[channel])
-        return ranked[(self.source + slot) % self.sources]
+        ranked = np.argsort(-self.wins / self.tries, kind="stable")
+        return int(ranked[(self.source + slot) % self.sources]) + 1
 
     def observe(self, slot: int, channel: int, acquired: bool, success: bool) -> None:
         if acquired:
-            self.tries[channel] += 1
-            self.wins[channel] += success
+            self.tries[channel - 1] += 1
+            self.wins[channel - 1] += success

@@ -18,6 +18,8 @@ def why_not_compiled() -> str | None:
         return "numba is not installed"
     try:
         import numba
+
+        importlib.import_module("aoi_testbed.sweeps.compiler.internals")
     except Exception as error:  # such as an ImportError for a numpy that is too new for it
         return f"numba cannot be imported ({error})"
     return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None

@@ -79,7 +79,7 @@ def play_slots(
 def _register_kernels() -> None:
     from numba.extending import overload, register_jitable
 
-    from aoi_testbed.sweeps.compiler.exact.state import call_entry
+    from aoi_testbed.sweeps.compiler.internals import call_entry
 
     # Without reference counting, which kernels do not need, they run about twice as fast.
     options = {"_nrt": False, "error_model": "numpy", "forceinline": True}

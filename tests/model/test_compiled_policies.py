@@ -1,12 +1,19 @@
 """Compiling never changes a result or hides an error."""
 
+import contextlib
+import ctypes
+import os
 import re
+import subprocess
+import sys
 
+import numpy as np
 import pytest
 
-from aoi_testbed.sweeps import players
+from aoi_testbed.sweeps.compiler.build import CompiledPolicy
+from aoi_testbed.sweeps.compiler.sources import NotCompiled
 from aoi_testbed.sweeps.engine import Simulation, simulate
-from aoi_testbed.sweeps.players import CompiledPlayers, PythonPlayers
+from aoi_testbed.sweeps.players import CompiledPlayers, GaveUp, PythonPlayers
 from shared.policy_spec import BUILT_IN
 from shared.scenario import build_scenario
 from source_agent.guard import PolicyError
@@ -37,7 +44,7 @@ def remarks_on(scenario):
 
 
 @pytest.mark.timeout(600)  # compiling takes minutes on a slow host
-@pytest.mark.parametrize("name", ["Numbers", "Arrays", "Draws"])
+@pytest.mark.parametrize("name", ["Numbers", "Arrays"])
 def test_every_bit_is_pythons(name):
     scenario = scenario_of(name)
     compiled, plain = CompiledPlayers(scenario), PythonPlayers(scenario)
@@ -79,7 +86,9 @@ def test_a_run_that_outgrows_64_bits_is_played_again():
         ("WithGlobalDice", "return np.random.randint(1, 2)"),
         ("WithLateAttribute", "self.last = slot"),
         ("WithSharedArray", "SHARED[0] = 1"),
-        ("WithTwoTypes", "return either  # noqa: RET504"),
+        ("WithBorrowedArray", "self.counts = SHARED[1:]"),
+        ("WithClassGenerator", "return self.dice.integers(1, 2)"),
+        ("WithTwoTypes", "either = np.ones(2) if slot > 1000 else 1"),
     ],
 )
 def test_a_class_that_cannot_be_compiled_runs_and_its_line_is_named(name, line):
@@ -94,17 +103,102 @@ def test_a_file_edited_after_it_was_loaded_is_not_compiled_in_its_new_form(tmp_p
     (file := tmp_path / "mine.py").write_text(text.format("t % 2 + 1"))
     policy = PythonPlayers(scenario_of(f"{file}:Mine")).policies[0].inner
     file.write_text(text.format("t % 3 + 1  # edited"))
-    with pytest.raises(players.NotCompiled, match="has changed since"):
-        players.CompiledPolicy(policy)
+    with pytest.raises(NotCompiled, match="has changed since"):
+        CompiledPolicy(policy)
 
 
-def test_a_difference_that_no_check_foresaw_is_caught_by_the_trial(tmp_path):
-    # Compiled, the two branches have one type, and so the whole number is rounded.
-    (tmp_path / "mine.py").write_text(
-        "from source_agent import Policy\nclass Mine(Policy):\n def choose(self, slot, age):\n"
-        "  big = 2**60 + slot if slot else 0.5\n  return 1 + (big + 1 > big)\n"
+TEMPLATE = """import numpy as np
+from source_agent import Policy
+class Mine(Policy):
+    def setup(self):
+        self.row, self.table, self.done, self.flag = np.ones(5), np.ones((6, 6)), 0, False
+    def choose(self, slot, age):
+        {}
+        return 1
+"""
+
+
+@pytest.mark.parametrize(
+    ("lines", "advice"),  # the line to blame ends in #
+    [
+        ("grid = np.arange(0.5, 1.0, 0.1) #", "start + step"),
+        ("grid = np.arange(slot / 7) #", "start + step"),
+        ("bonus = np.full(5, max(0, 1 - slot / 1000)) #", "0.0"),
+        ("bonus = np.full(5, 0 if slot > 1000 else 0.5) #", "0.0"),
+        ("bonus = np.full(5, slot % 2 or 0.5) #", "0.0"),
+        ("bonus = np.full(5, slot > 9 and 2) #", "one type"),
+        ("total = 0 #|for q in self.row:|    total += q|self.row[0] = total", "0.0"),
+        ("if slot > 9:|    return True #", "one type"),
+        ("bonus = np.array([slot, 0.5][:1]) #", "one type"),
+        ("some = [0.5]|some.append(slot) #", "one type"),
+        ("some = [0.5]|some[0] = slot #", "float()"),
+        ("self.done = self.row[0] > 1000 #", "one type"),
+        ("self.done += 0.5 #", "0.0"),
+        ("self.flag += 1 #", "one type"),
+        ("self.row[0] = ~self.flag #", "`not`"),
+        ("self.row[0] = (slot > 1) + (age > 1) #", "int()"),
+        ("self.row[0] = self.table[:, np.array([0, 2, 3, 5])].sum() #", "one row at a time"),
+        ("self.row[0] = self.table.sum() #", "one row at a time"),
+        ("self.row[0] = self.table.sum(axis=0)[0] #", "one row at a time"),
+        ("self.row[0] = self.table.T[0, 0] #", "loop"),
+        ("best = 1|for n, q in enumerate(self.row, start=1): #|    best = n", "enumerate(x, 1)"),
+        ("best = 1|for n, q in zip(self.row, slot): #|    best = n", "a range"),
+        ("best = 1|for n in range(slot / 2): #|    best = n", "int()"),
+        ("best = 1|one, two, three = slot, age #", "loops"),
+        ("best = 1|best = np.zeros(2, float, 1) #", "shape"),
+        ("best = (|    slot|    + np.sum(self.table) #|)", "one row at a time"),
+        ("type(self).count = slot #", "on self"),
+        ("global COUNT #|COUNT = slot", "on self"),
+    ],
+)
+def test_what_might_differ_is_refused_with_its_line_and_a_rewrite(lines, advice, tmp_path):
+    text = TEMPLATE.format(lines.replace("|", "\n        "))
+    (tmp_path / "mine.py").write_text(text)
+    number = text[: text.index("#")].count("\n") + 1
+    with pytest.raises(NotCompiled, match=rf"{re.escape(advice)}.*mine.py, line {number}:"):
+        CompiledPolicy(PythonPlayers(scenario_of(f"{tmp_path}/mine.py:Mine")).policies[0].inner)
+
+
+def test_a_power_of_numpys_int_keeps_its_last_bit(tmp_path):
+    # numpy takes a square root here, which now and then rounds otherwise than Python's power.
+    line = "return 1 + (np.arange(slot, slot + 1)[0] ** 0.5 == slot**0.5)"
+    (tmp_path / "mine.py").write_text(TEMPLATE.format(line))
+    scenario = scenario_of(f"{tmp_path}/mine.py:Mine", slots=9000)
+    with contextlib.suppress(GaveUp):
+        assert trace(scenario, CompiledPlayers(scenario)) == trace(
+            scenario, PythonPlayers(scenario)
+        )
+
+
+def test_the_manuals_first_example_is_compiled():
+    assert not remarks_on(scenario_of(f"{ROOT}/examples/my_policy.py:EpsilonGreedy"))
+
+
+def test_numpy_is_not_called_through_a_layout_that_has_changed(monkeypatch):
+    from aoi_testbed.sweeps.compiler import internals
+
+    class Shifted(ctypes.Structure):
+        _fields_ = (("more", ctypes.c_int64), *internals._Ufunc._fields_)
+
+    monkeypatch.setattr(internals, "_Ufunc", Shifted)
+    with pytest.raises(OSError, match="log is built in an unknown way"):
+        internals.ufunc_loop(np.log)
+    with pytest.raises(OSError, match="draws normal in an unknown way"):
+        internals.random_routine("normal", (2.0, 3.0), lambda rng: rng.normal(3, 2))
+
+
+@pytest.mark.parametrize("cause", ["NUMBA_DISABLE_JIT", "needs an older NumPy"])
+def test_with_a_numba_that_cannot_be_used_a_run_is_uncompiled_and_says_why(cause, tmp_path):
+    (tmp_path / "numba.py").write_text(f"raise ImportError({cause!r})")
+    path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    variables = {cause: "1"} if cause.isupper() else {"PYTHONPATH": path}
+    script = (
+        "from aoi_testbed.sweeps.engine import simulate; from shared.scenario import Scenario;"
+        "print(simulate(Scenario(policy=['seats'], slots=200), print).figures()['trace_sha256'])"
     )
-    assert "differs from Python" in remarks_on(scenario_of(f"{tmp_path}/mine.py:Mine"))
+    said = subprocess.check_output([sys.executable, "-c", script], env=os.environ | variables)
+    assert cause in said.decode() and "uncompiled" in said.decode()
+    assert clean_trace(policy="seats", slots=200) in said.decode()
 
 
 def test_a_users_kl_ucb_is_compiled_and_has_one_trace_everywhere(lab):

@@ -33,9 +33,7 @@ class Numbers(Noting):
 
     def setup(self):
         super().setup()
-        self.total = 0  # becomes a float
-        self.flag = False  # becomes a count
-        self.small = np.zeros(2, np.int16)
+        self.total = 0.0
 
     @property
     def twice(self):
@@ -46,29 +44,17 @@ class Numbers(Noting):
         return x / 2
 
     def choose(self, slot, age):
-        def near(a, b):
-            return abs(a - b) < 0.3
-
         x = self.rng.random()
         self.total += x
-        self.flag += 1
         self.later = slot if self.later is None else self.later + 1
-        self.small[0] += 3
-        self.note(self.total + self.flag + self.later + self.small[0] + self.horizon)
-        self.note(x**2 + x**3 + 0.9**slot + math.pow(x, 1.5) + 2 ** (slot % 9))
-        self.note(math.log(x) + math.exp(x) + math.log(slot + 1, 3) + math.tanh(x) + math.erf(x))
-        self.note(-slot // 7 + -slot % 7 + x // 0.3 + -x % 0.3 + (slot << 3) + (slot >> 1 ^ 5))
-        self.note(round(slot / 2) + math.floor(-9 * x) + math.ceil(x) + int(-9 * x))
-        self.note(max(x, 0.5, age / 9) + min(slot, 3) + scaled(x) + scaled(x, by=2) + near(x, 0.5))
+        self.note(self.total + self.later + self.horizon)
+        self.note(max(x, 0.5, age / 9) + min(slot, 3) + scaled(x) + scaled(x, by=2))
         self.note(self.twice + self.half(slot) + TABLE[-(slot % 3) - 1] + float("inf") ** -1)
         self.note(1 if self.mode == "wide" else len({}))
         keys = [self.rng.integers(3) for _ in range(self.channels)]
         order = sorted(range(self.channels), key=lambda n: keys[n], reverse=True)
-        self.note(sum(order[n] * 5**n for n in range(self.channels)) + any([k > 1 for k in keys]))  # noqa: C419
-        from math import sqrt
-
-        for n in reversed(range(3)):
-            self.note(sqrt(n) + divmod(-slot, 4)[1] + keys.index(keys[n]))
+        self.note(sum(order[n] * 5**n for n in range(self.channels)))
+        self.note(min(range(self.channels), key=lambda n: keys[n]))  # the first of equal items
         if slot % 5:
             return max(range(self.channels), key=lambda n: keys[n]) + 1
         return None
@@ -82,8 +68,7 @@ class Arrays(Noting):
         super().setup()
         self.row = np.ones(37)
         self.grid = np.zeros((3, 4), dtype=int)
-        self.table = np.zeros((3, 37))
-        self.column = self.grid[:, 1]
+        self.part = self.grid[1]
 
     def choose(self, slot, age):
         before = self.row
@@ -91,34 +76,8 @@ class Arrays(Noting):
         self.row[self.row > 5] = 1
         self.row *= 1.01
         self.grid[slot % 3, slot % 4] += slot
-        self.note(before[0] + self.column.sum() + self.row.sum() + np.mean(self.row[::2]))
-        self.note(np.log(self.row).sum() + np.exp(-self.row).sum() + np.log(slot) + sum(self.row))
-        self.note(np.sum(self.row**2) + np.sum(np.sqrt(self.row) / np.maximum(self.row, 2)))
-        tied = np.where(self.row > 3, 1.0, np.inf)
-        self.note(np.sum(np.argsort(tied) * np.arange(37)) + np.argsort(-self.row)[3])
-        self.note(np.argsort(tied, kind="stable")[20] + tied.argmax() + np.count_nonzero(tied < 2))
-        self.note(np.clip(self.row, 2, 3).cumsum()[-1] + np.sort(self.row)[5] + self.row.min())
-        self.table[slot % 3] = self.row
-        self.note(self.table.sum(axis=1)[1] + self.table.sum(0)[5] + self.table.mean(axis=-1)[2])
-        self.note(self.grid.sum(axis=0)[1] + self.row.std() + np.var(self.grid[0]))
-        self.note(np.power(self.row, -0.5).sum() + (self.row**1.7).sum() + (0.9**self.row).sum())
-        with np.errstate(all="ignore"):
-            self.note(np.nan_to_num(np.divide(self.grid[0], self.grid[1]), nan=7).min())
-        return np.argmax(self.row[: self.channels]).item() + 1
-
-
-class Draws(Noting):
-    def choose(self, slot, age):
-        rng, row = self.rng, np.arange(1.0, 5.0)
-        self.note(rng.beta(row, 0.5 + slot)[2] + rng.beta(0.5, 0.5) + rng.gamma(2, scale=3))
-        self.note(rng.normal(1, 2, size=3)[2] + rng.standard_normal() + rng.uniform(2, 5))
-        self.note(rng.exponential() + rng.standard_exponential() + rng.gumbel() + rng.laplace())
-        self.note(rng.geometric(0.2) + rng.poisson(30.0) + rng.binomial(slot, 0.3))
-        self.note(rng.integers(2**40) + rng.integers(1) + rng.choice(row) + rng.choice(7))
-        self.note(rng.choice(4, p=row / row.sum()) + rng.permutation(9)[4])
-        rng.shuffle(row)
-        self.note(row[0])
-        return rng.integers(1, self.channels + 1)
+        self.note(before[0] + self.part.sum() + self.row.sum() + np.mean(self.row[::2]))
+        return np.argmax(self.row[: self.channels]) + 1
 
 
 class Failing(Policy):
@@ -128,7 +87,7 @@ class Failing(Policy):
 
     def setup(self):
         self.row = np.ones(3)
-        self.small = np.zeros(1, np.int8)
+        self.counts = np.zeros(1, int)
 
     def choose(self, slot, age):
         late, how = int(slot == 300), self.how
@@ -147,7 +106,7 @@ class Failing(Policy):
         elif how == 5:
             self.row[0] = self.rng.beta(1 - late, 1)
         elif how == 6:
-            self.small[0] = 200 * late
+            self.counts[0] = 2 ** (70 * late)
         elif how == 7:
             self.row[np.ones(3 + late) > 0] = 1
         elif how == 8:
@@ -204,6 +163,22 @@ class WithSharedArray(Policy):
     def choose(self, slot, age):
         self.mark()
         return 1
+
+
+class WithBorrowedArray(Policy):
+    def setup(self):
+        self.counts = SHARED[1:]
+
+    def choose(self, slot, age):
+        self.counts[0] = 1
+        return 1
+
+
+class WithClassGenerator(Policy):
+    dice = np.random.default_rng(0)
+
+    def choose(self, slot, age):
+        return self.dice.integers(1, 2)
 
 
 class WithTwoTypes(Policy):

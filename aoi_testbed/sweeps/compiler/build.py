@@ -14,7 +14,7 @@ import numpy as np
 
 from aoi_testbed.sweeps.compiler.fields import Kind
 from aoi_testbed.sweeps.compiler.sources import NotCompiled
-from aoi_testbed.sweeps.compiler.translation import RELEASE, Translation
+from aoi_testbed.sweeps.compiler.translation import RELEASE, Translation, is_held_outside
 from aoi_testbed.sweeps.digest import compiler_digest
 from aoi_testbed.sweeps.jit import compiled
 from shared.errors import TestbedError
@@ -47,10 +47,10 @@ def _kept_copy(name: str, text: str) -> Path | None:
 @functools.cache
 def _entry(text: str) -> Any:
     try:
-        from aoi_testbed.sweeps.compiler.exact.base import last_given_up
-        from aoi_testbed.sweeps.compiler.exact.state import ENTRY_SIGNATURE
-    except (OSError, AttributeError) as error:
-        raise _Rejected(f"this build of numpy hides its C routines: {error}", 1) from None
+        from aoi_testbed.sweeps.compiler import exact  # noqa: F401, as it checks numpy's routines
+        from aoi_testbed.sweeps.compiler.internals import ENTRY_SIGNATURE, last_given_up
+    except Exception as error:
+        raise _Rejected(f"this numpy or numba is not known to the compiler: {error}", 1) from None
 
     name = f"aoi_compiled_{hashlib.sha256((compiler_digest() + text).encode()).hexdigest()[:24]}"
     module = sys.modules[name] = ModuleType(name)
@@ -64,7 +64,7 @@ def _entry(text: str) -> Any:
             raise _TooNarrow(last_given_up.too_narrow) from None
         reason = re.search("«(.*?)»", report := str(error))
         line = re.search(rf"{name}\.py>?(?:\", line | \()(\d+)", report)  # the innermost is first
-        cause = reason[1] if reason else "numba cannot compile this with these types"
+        cause = reason[1] if reason else "numba cannot compile this; use plain numbers and loops"
         raise _Rejected(cause, int(line[1]) if line else 1) from error
 
 
@@ -85,7 +85,7 @@ class CompiledPolicy:
                 raise NotCompiled(rejected.reason, site) from rejected.__cause__
 
     def where_it_gave_up(self) -> str:
-        from aoi_testbed.sweeps.compiler.exact.base import last_given_up
+        from aoi_testbed.sweeps.compiler.internals import last_given_up
 
         number = vars(last_given_up).pop("site", None)
         return "" if number is None else f" ({self._translation.sites[number]})"
@@ -95,11 +95,11 @@ class CompiledPolicy:
         words = [self._entry.address, channels]
         try:
             for name, text in self._translation.texts.items():
-                if getattr(policy, name) != text:
+                if repr(getattr(policy, name)) != repr(text):  # as (1,) == (1.0,)
                     return None
             for name, kind in self._translation.fields.items():
                 value = getattr(policy, name)
-                if kind.joined(Kind.of(value)) != kind:
+                if kind.joined(Kind.of(value)) != kind or is_held_outside(policy, value):
                     return None
                 words += kind.as_words(value)
         except (AttributeError, ValueError):

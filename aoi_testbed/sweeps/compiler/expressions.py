@@ -4,9 +4,11 @@ import ast
 import builtins
 import contextlib
 import inspect
+import itertools
 import math
 import operator
-from collections.abc import Hashable, Iterator
+import re
+from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any, NoReturn, Protocol
 
@@ -35,12 +37,19 @@ class Program(Protocol):
     def function(self, function: FunctionType, is_method: bool) -> str: ...
     def attribute(self, name: str) -> Any: ...
     def field(self, name: str, site: Site, assigned: bool = False) -> Kind: ...
-    def constant_array(self, array: Any) -> str: ...
+    def constant_array(self, array: Any, site: Site) -> str: ...
 
 
 def local(name: str) -> str:
     """A user's variable, kept apart from the names that the translation adds."""
     return f"{name}_"
+
+
+def is_text(value: Any) -> bool:
+    """Whether an attribute cannot change, so that its value may be written into the code."""
+    if isinstance(value, tuple):
+        return all(is_text(each) or isinstance(each, int | float | np.number) for each in value)
+    return isinstance(value, str)
 
 
 class Expressions:
@@ -51,18 +60,22 @@ class Expressions:
         self.variables: set[str] = set()
         self.bound: set[str] = set()  # those that are sure to have a value here
         self.doubted: set[str] = set()  # those that were read while they might have none
-        self.inner_functions: set[str] = set()
-        self.imported: dict[str, Any] = {}  # by the function itself
+        self.untouched: set[str] = set()  # the parameters that are never assigned
+        self._renamed: dict[str, str] = {}  # those of comprehensions, which numba may mix up
+        self._numbers = itertools.count()
+        self._depth = 0
 
     def site(self, node: Any) -> Site:
         return Site(self._function.__code__.co_filename, node.lineno)
 
     def refuse(self, node: ast.AST, reason: str = "") -> NoReturn:
         shown = ast.unparse(node).partition("\n")[0][:40]
-        raise NotCompiled(reason or f"`{shown}` has no compiled form", self.site(node))
+        advice = next(text for start, text in words.ADVICE.items() if re.match(start, shown))
+        raise NotCompiled(reason or f"`{shown}` has no compiled form; {advice}", self.site(node))
 
     def checked(self, name: str, node: ast.AST, *arguments: str) -> str:
-        return f"exact.{name}({', '.join([str(self._program.site(self.site(node))), *arguments])})"
+        number = self._program.site(self.site(node))
+        return f"(\nexact.{name}({', '.join([str(number), *arguments])}))"
 
     def __call__(self, node: ast.expr) -> str:
         if (value := self.fixed(node)) is not UNKNOWN:
@@ -83,7 +96,7 @@ class Expressions:
         """The value of a literal, a global, a text attribute, or a test of texts."""
         if name := self.own_attribute(node):
             value = self._program.attribute(name)
-            return value if isinstance(value, str | tuple) else UNKNOWN
+            return value if is_text(value) else UNKNOWN
         match node:
             case ast.Constant(value):
                 return value
@@ -93,8 +106,8 @@ class Expressions:
                 it := self.fixed(owner), ModuleType | type
             ):
                 return getattr(it, name) if hasattr(it, name) else self.refuse(node)
-            case ast.Tuple(parts) if UNKNOWN not in (values := list(map(self.fixed, parts))):
-                return tuple(values)
+            case ast.Tuple(parts) if all(self.fixed(each) is not UNKNOWN for each in parts):
+                return tuple(map(self.fixed, parts))
             case ast.Call(called, [ast.Constant(str(text))], []) if self.fixed(called) is float:
                 with contextlib.suppress(ValueError):
                     return float(text)
@@ -112,22 +125,22 @@ class Expressions:
         with contextlib.suppress(KeyError, ValueError):
             if name in cells:
                 return cells[name].cell_contents
-            return (vars(builtins) | function.__globals__ | self.imported)[name]
-        self.refuse(node, f"{name} is not defined")
+            return (vars(builtins) | function.__globals__)[name]
+        self.refuse(node, f"{name} is not defined; define it, or mend its spelling")
 
     def _literal(self, value: Any, node: ast.expr) -> str:
         if type(value) is tuple:
             return f"({''.join(f'{self._literal(each, node)}, ' for each in value)})"
         if isinstance(value, type) and value in words.DTYPES:
             return words.DTYPES[value]
-        if type(value) is str and value in ("left", "right", "stable", "mergesort"):
+        if type(value) is str and value == "stable":
             return repr(value)
         try:
             kind = Kind.of(value)
         except ValueError as error:
             self.refuse(node, f"`{ast.unparse(node)[:40]}` is {error}")
         if kind.dimensions:
-            return self._program.constant_array(value)
+            return self._program.constant_array(value, self.site(node))
         match kind.element:
             case "float64" if not math.isfinite(value):
                 return (
@@ -137,23 +150,21 @@ class Expressions:
                 return f"({np.array(value).item()!r})"
             case "none":
                 return "None"
-        self.refuse(node, "a generator outside the policy is shared by the sources")
+        self.refuse(node, "a generator outside the policy is not compiled; draw from self.rng")
 
     def _name(self, node: ast.Name) -> str:
         if node.id == self._self:
-            self.refuse(node, "the policy itself is passed on")
+            self.refuse(node, "the policy itself is passed on; pass the attributes that are needed")
         if node.id in self.bound:
-            return local(node.id)
+            return self._renamed.get(node.id, local(node.id))
         self.doubted.add(node.id)
         return self.checked("bound", node, f"has_{node.id}", local(node.id))
 
     def _attribute(self, node: ast.Attribute) -> str:
         if not (name := self.own_attribute(node)):
-            return (
-                f"{self(node.value)}.{node.attr}"
-                if node.attr in words.ATTRIBUTES
-                else self.refuse(node)
-            )
+            if node.attr not in words.ATTRIBUTES:
+                self.refuse(node)
+            return f"{self.checked('array_only', node, self(node.value))}.{node.attr}"
         if isinstance(found := self._program.attribute(name), property):
             return self._own_call(node, found.fget, [], [], is_method=True)
         self._program.field(name, self.site(node))
@@ -161,11 +172,47 @@ class Expressions:
 
     def _binop(self, node: ast.BinOp) -> str:
         name = words.OPERATORS.get(type(node.op)) or self.refuse(node)
-        return self.checked(name, node, self(node.left), self(node.right))
+        if name == "pow":
+            own = (str(self._is_pythons(part)) for part in (node.left, node.right))
+            return self.checked("power", node, self(node.left), self(node.right), *own)
+        say = self._real if name == "truediv" else self
+        return self.checked(name, node, say(node.left), say(node.right))
+
+    def _is_pythons(self, node: ast.expr) -> bool:
+        """Whether an int is taken for Python's own. Parameters and attributes are, on trust."""
+        match node:
+            case ast.BinOp(left, _, right):
+                return self._is_pythons(left) and self._is_pythons(right)
+            case ast.UnaryOp(_, operand):
+                return self._is_pythons(operand)
+            case ast.Call(called):
+                return self.fixed(called) is int or self.fixed(called) is len
+            case ast.Name(name) if name in self.variables:
+                return name in self.untouched and name not in self._renamed
+        return type(self.fixed(node)) is int or bool(self.own_attribute(node))
+
+    def _real(self, node: ast.expr) -> str:
+        """A value whose use is the same for 1 and 1.0, so that `max(1, x)` may mix the two."""
+        match node:
+            case ast.Call(called, [a, b], []) if (best := self.fixed(called)) is min or best is max:
+                reals = (self.checked("as_real", node, self._real(each)) for each in (a, b))
+                return self.checked(f"py_{best.__name__}", node, *reals)
+        return self(node)
+
+    def condition(self, node: ast.expr) -> str:
+        match node:
+            case ast.BoolOp(operation, parts):
+                word = " and " if isinstance(operation, ast.And) else " or "
+                return f"({word.join(map(self.condition, parts))})"
+            case ast.Compare(_, [ast.Is() | ast.IsNot()]) | ast.UnaryOp(ast.Not()):
+                return self(node)
+            case ast.Constant(True):
+                return "True"
+        return self.checked("truth", node, self(node))
 
     def _unaryop(self, node: ast.UnaryOp) -> str:
         if isinstance(node.op, ast.Not):
-            return f"(not {self(node.operand)})"
+            return f"(not {self.condition(node.operand)})"
         if isinstance(node.op, ast.USub) and type(value := self.fixed(node.operand)) in (
             int,
             float,
@@ -176,29 +223,41 @@ class Expressions:
 
     def _boolop(self, node: ast.BoolOp) -> str:
         word = " and " if isinstance(node.op, ast.And) else " or "
-        return f"({word.join(map(self, node.values))})"
+        tested = (self.checked("item", each, self(each)) for each in node.values)
+        return f"({word.join(tested)})"
 
     def _compare(self, node: ast.Compare) -> str:
-        for test, other in zip(node.ops, node.comparators, strict=True):
-            if isinstance(test, ast.Is | ast.IsNot) and self.fixed(other) is not None:
-                self.refuse(node)
-        left, *others = (ast.Name(self(part)) for part in (node.left, *node.comparators))
+        match node.ops, node.comparators:
+            case [ast.Is() | ast.IsNot() as test], [other] if self.fixed(other) is None:
+                return f"({self(node.left)} is {'not ' * isinstance(test, ast.IsNot)}None)"
+            case [ast.In() | ast.NotIn() as test], [other]:
+                found = self.checked("contains", node, self(node.left), self(other))
+                return f"(not {found})" if isinstance(test, ast.NotIn) else found
+        if not all(type(test) in words.COMPARISONS for test in node.ops):
+            self.refuse(node, "this comparison is not compiled; use ==, <, `in` or `is None`")
+        parts = [self._real(part) for part in (node.left, *node.comparators)]
+        if len(parts) == 2:
+            return self.checked(words.COMPARISONS[type(node.ops[0])], node, *parts)
+        left, *others = (ast.Name(self.checked("small", node, part)) for part in parts)
         return f"({ast.unparse(ast.Compare(left, node.ops, list(others)))})"
 
     def _ifexp(self, node: ast.IfExp) -> str:
         if isinstance(known := self.fixed(node.test), bool):
             return self(node.body if known else node.orelse)
-        return f"({self(node.body)} if {self(node.test)} else {self(node.orelse)})"
+        return f"({self(node.body)} if {self.condition(node.test)} else {self(node.orelse)})"
 
     def _tuple(self, node: ast.Tuple) -> str:
         return f"({''.join(f'{self(part)}, ' for part in node.elts)})"
 
     def _list(self, node: ast.List) -> str:
-        return f"[{', '.join(map(self, node.elts))}]"
+        return f"[{', '.join(self.checked('item', each, self(each)) for each in node.elts)}]"
 
     def _slice(self, node: ast.Slice) -> str:
         parts = (node.lower, node.upper, *filter(None, [node.step]))
-        return f"slice({', '.join(self(part) if part else 'None' for part in parts)})"
+        return f"slice({', '.join(self._whole(part) if part else 'None' for part in parts)})"
+
+    def _whole(self, node: ast.expr) -> str:
+        return self.checked("whole", node, self(node))
 
     def _subscript(self, node: ast.Subscript) -> str:
         return self.checked("get", node, self(node.value), self(node.slice))
@@ -211,29 +270,50 @@ class Expressions:
             self.refuse(target)
         self.variables.add(target.id)
         self.bound.add(target.id)
-        return local(target.id)
+        if self._depth:
+            self._renamed[target.id] = f"{local(target.id)}{next(self._numbers)}"
+        return self._renamed.get(target.id, local(target.id))
+
+    def iterable(self, node: ast.expr) -> str:
+        """What follows the `in` of a loop."""
+        if isinstance(node, ast.Call) and not node.keywords:
+            called = self.fixed(node.func)
+            if called is enumerate and len(node.args) in (1, 2):
+                parts = [self.iterable(node.args[0]), *map(self._whole, node.args[1:])]
+                return f"enumerate({', '.join(parts)})"
+            if called is zip and node.args:
+                return f"zip({', '.join(map(self.iterable, node.args))})"
+        return self.checked("sequence", node, self(node))
 
     @contextlib.contextmanager
     def inner_scope(self) -> Iterator[None]:
-        outer = self.variables.copy(), self.bound.copy()
+        outer = self.variables.copy(), self.bound.copy(), self._renamed.copy(), self._depth
+        self._depth += 1
         yield
-        self.variables, self.bound = outer
+        self.variables, self.bound, self._renamed, self._depth = outer
 
     def _listcomp(self, node: ast.ListComp | ast.GeneratorExp) -> str:
         with self.inner_scope():
             loops = ""
             for loop in node.generators:
-                over = self(loop.iter)
+                over = self.iterable(loop.iter)
                 loops += f" for {self.pattern(loop.target)} in {over}"
-                loops += "".join(f" if {self(test)}" for test in loop.ifs)
+                loops += "".join(f" if {self.condition(test)}" for test in loop.ifs)
             return f"[{self(node.elt)}{loops}]"
 
     def _consumed(self, node: ast.expr) -> str:
         """An argument that is read to its end, so that a list can stand for a generator."""
         return self._listcomp(node) if isinstance(node, ast.GeneratorExp) else self(node)
 
-    def _arguments(self, node: ast.Call) -> list[str]:
-        return [*map(self, node.args), *(f"{k.arg}={self(k.value)}" for k in node.keywords)]
+    def _arguments(self, node: ast.Call, say: Callable[[ast.expr], str]) -> list[str]:
+        for keyword in node.keywords:
+            if keyword.arg not in words.KEYWORDS:
+                advice = "leave it out, and take a table one row at a time"
+                self.refuse(keyword, f"`{keyword.arg}=` is not compiled; {advice}")
+        return [*map(say, node.args), *(f"{k.arg}={self(k.value)}" for k in node.keywords)]
+
+    def _as_numpy(self, node: ast.expr) -> str:
+        return self.checked("as_numpy", node, self(node))
 
     def _call(self, node: ast.Call) -> str:
         if not all(keyword.arg for keyword in node.keywords):
@@ -243,8 +323,6 @@ class Expressions:
         match node.func:
             case ast.Attribute(ast.Call(called, [], []), name) if self.fixed(called) is super:
                 return self._member_call(node, self._inherited(name, node))
-            case ast.Name(name) if name in self.inner_functions and not node.keywords:
-                return f"{local(name)}({', '.join(self._arguments(node))})"
             case called if (function := self.fixed(called)) is not UNKNOWN:
                 return self._function_call(node, function)
             case ast.Attribute(owner, name):
@@ -277,7 +355,7 @@ class Expressions:
         try:
             supplied = signature.bind(*given, **named).arguments
         except TypeError as error:
-            self.refuse(node, str(error))
+            self.refuse(node, f"{error}; mend the call")
         for name, parameter in signature.parameters.items():
             if name not in supplied and parameter.default is not parameter.empty:
                 named[name] = self._literal(parameter.default, node)
@@ -290,18 +368,17 @@ class Expressions:
         if function in (min, max, sorted):
             return self._ordering(node, function)
         if function in (sum, list) and len(node.args) == 1 and not node.keywords:
-            items = self._consumed(node.args[0])
+            items = self.checked("sequence", node, self._consumed(node.args[0]))
             return self.checked("py_sum", node, items) if function is sum else f"list({items})"
-        if function in words.CHECKED:
-            return self.checked(words.CHECKED[function], node, *self._arguments(node))
-        if function in words.AS_THEY_ARE:
-            return f"{words.AS_THEY_ARE[function]}({', '.join(self._arguments(node))})"
-        if function in words.FROM_NUMPY:
-            arguments = self._arguments(node)
-            for index, each in enumerate(node.args):
-                if self.fixed(each) is UNKNOWN or isinstance(self.fixed(each), np.ndarray):
-                    arguments[index] = self.checked("wide", node, arguments[index])
-            return f"{words.FROM_NUMPY[function]}({', '.join(arguments)})"
+        if function is range and 1 <= len(node.args) <= 3 and not node.keywords:
+            return f"range({', '.join(map(self._whole, node.args))})"
+        for names, say in (
+            (words.OF_ROWS, self._as_numpy),
+            (words.OF_REALS, self._real),
+            (words.OTHER_FUNCTIONS, self),
+        ):
+            if function in names:
+                return self.checked(names[function], node, *self._arguments(node, say))
         if isinstance(function, FunctionType) and not _is_from_a_library(function):
             is_method = bool(node.args) and getattr(node.args[0], "id", "") == self._self
             return self._own_call(node, function, node.args[is_method:], node.keywords, is_method)
@@ -316,11 +393,12 @@ class Expressions:
         first, *others = map(self._consumed, node.args)
         if others:
             for other in others:
-                first = self.checked(words.CHECKED[function], node, first, other)
+                first = self.checked(f"py_{function.__name__}", node, first, other)
             return first
+        first = self.checked("sequence", node, first)
         with self.inner_scope():
             match key:
-                case ast.Lambda(ast.arguments(args=[ast.arg(name)]), body):
+                case ast.Lambda(ast.arguments([], [ast.arg(name)], None, []), body):
                     item = self.pattern(ast.copy_location(ast.Name(name), node))
                 case _:
                     body = ast.copy_location(ast.Name("_keyed"), node)
@@ -333,14 +411,14 @@ class Expressions:
 
     def _method_call(self, node: ast.Call, owner: ast.expr, name: str) -> str:
         if name in words.ARRAY_METHODS:
-            call = ast.copy_location(ast.Call(node.func, [owner, *node.args], node.keywords), node)
-            return self._function_call(call, words.ARRAY_METHODS[name])
+            array = self.checked("array_only", node, self(owner))
+            return self.checked(f"np_{name}", node, array, *self._arguments(node, self))
         if name in words.DRAWS:
             return self._draw(node, self(owner), name)
-        if name in (*words.OTHER_DRAWS, "fill"):
-            return self.checked(name, node, self(owner), *self._arguments(node))
         if name in words.OTHER_METHODS:
-            return f"{self(owner)}.{name}({', '.join(self._arguments(node))})"
+            return self.checked(name, node, self(owner), *self._arguments(node, self))
+        if name in words.LIST_METHODS and len(node.args) == 1 and not node.keywords:
+            return f"{self(owner)}.{name}({self.checked('item', node, self(node.args[0]))})"
         self.refuse(node.func)
 
     def _draw(self, node: ast.Call, generator: str, name: str) -> str:
@@ -349,7 +427,7 @@ class Expressions:
         given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
         in_order = [key for key in defaults if key in given]
         if list(given) != in_order or len(given) < len(node.args) + len(node.keywords):
-            self.refuse(node)
+            self.refuse(node, f"give {name} only these, in this order: {', '.join(defaults)}")
         *parameters, size = (
             self(given[key]) if key in given else self._literal(default, node)
             for key, default in defaults.items()

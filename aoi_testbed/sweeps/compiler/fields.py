@@ -5,9 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-_NUMBERS = ("none", "bool", "int64", "float64")  # each can stand for those before it
-_ELEMENTS = ("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "float64")
-_ARRAYS = {np.dtype(name): name for name in _ELEMENTS}
+_ARRAYS = {np.dtype(name): name for name in ("bool", "int64", "float64")}
 GENERATOR = "generator"
 
 
@@ -16,7 +14,6 @@ class Kind:
     element: str
     dimensions: int = 0
     optional: bool = False
-    strided: bool = False
 
     @classmethod
     def of(cls, value: object) -> Self:
@@ -25,10 +22,10 @@ class Kind:
             return cls("none", optional=True)
         if type(value) is np.ndarray:
             if value.dtype not in _ARRAYS:
-                raise ValueError(f"an array of {value.dtype}, where float64, int or bool would do")
-            if not (value.ndim and value.flags.writeable and value.flags.aligned):
-                raise ValueError("an array that is read-only or has no dimension")
-            return cls(_ARRAYS[value.dtype], value.ndim, strided=not value.flags.c_contiguous)
+                raise ValueError(f"an array of {value.dtype}; use dtype=float, int or bool")
+            if not (value.ndim and value.flags.carray):
+                raise ValueError("an array that is read-only or not in one piece; .copy() it")
+            return cls(_ARRAYS[value.dtype], value.ndim)
         if type(value) is np.random.Generator:
             return cls(GENERATOR)
         if type(value) in (bool, np.bool_):
@@ -37,23 +34,22 @@ class Kind:
             return cls("float64")
         if isinstance(value, int | np.int64) and -(2**63) <= int(value) < 2**63:
             return cls("int64")
-        raise ValueError(f"a {type(value).__name__}, and not a 64-bit number or a numpy array")
+        raise ValueError(f"a {type(value).__name__}; use a 64-bit number or a numpy array")
 
     def joined(self, other: Self) -> Self:
-        """The kind that holds the values of both."""
-        if self == other:
-            return self
-        if self.dimensions == other.dimensions:
-            if self.element == other.element:
-                return replace(
-                    self,
-                    optional=self.optional or other.optional,
-                    strided=self.strided or other.strided,
-                )
-            if not self.dimensions and GENERATOR not in (self.element, other.element):
-                element = max(self.element, other.element, key=_NUMBERS.index)
-                return replace(self, element=element, optional=self.optional or other.optional)
-        raise ValueError("given values of two kinds")
+        """The kind that holds the values of both. Only None may share one with a number."""
+        if replace(self, optional=other.optional) == other:
+            return replace(self, optional=self.optional or other.optional)
+        for one, another in ((self, other), (other, self)):
+            if one.element == "none" and not another.dimensions and another.element != GENERATOR:
+                return replace(another, optional=True)
+        raise ValueError(
+            f"now {self} and now {other}; give it one type from setup() on, such as 0.0 or False"
+        )
+
+    def __str__(self) -> str:
+        name = self.element.removesuffix("64")
+        return f"a {self.dimensions}-D array of {name}" if self.dimensions else name
 
     @property
     def words(self) -> int:

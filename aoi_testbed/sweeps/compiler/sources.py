@@ -11,6 +11,7 @@ from typing import NamedTuple
 from shared.errors import printable
 from source_agent.shelf import file_label
 
+_CHANGED = "its file has changed since it was loaded; start the sweep again"
 _TELLING = ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST", "BINARY_OP", "COMPARE_OP")
 
 
@@ -58,7 +59,7 @@ def definition(function: FunctionType) -> ast.FunctionDef:
     try:
         tree, as_written = _parsed("".join(linecache.getlines(site.file, function.__globals__)))
     except (SyntaxError, ValueError):
-        raise NotCompiled("its file has changed since it was loaded", site) from None
+        raise NotCompiled(_CHANGED, site) from None
     for node in ast.walk(tree):
         if not (isinstance(node, ast.FunctionDef) and node.name == code.co_name):
             continue
@@ -66,9 +67,11 @@ def definition(function: FunctionType) -> ast.FunctionDef:
             continue
         twins = (each for each in _within(as_written) if each.co_firstlineno == site.line)
         if _gist(code) not in map(_gist, twins):
-            raise NotCompiled("its file has changed since it was loaded", site)
+            raise NotCompiled(_CHANGED, site)
         return node
-    raise NotCompiled(f"the text of {code.co_name} cannot be found", site)
+    raise NotCompiled(
+        f"the text of {code.co_name} cannot be found; write it with def, in a file", site
+    )
 
 
 def first_assignment(kind: type, attribute: str) -> Site | None:

@@ -2,7 +2,6 @@
 
 import ast
 import itertools
-import sys
 from collections.abc import Iterator
 from types import FunctionType
 
@@ -24,8 +23,6 @@ def _assigned(node: ast.AST) -> Iterator[str]:
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.Name) and isinstance(child.ctx, ast.Store):
             yield child.id
-        elif isinstance(child, ast.FunctionDef):
-            yield child.name
         elif not isinstance(child, ast.ListComp | ast.GeneratorExp | ast.Lambda):
             yield from _assigned(child)
 
@@ -42,21 +39,19 @@ class Function:
     def lines(self, name: str) -> list[Line]:
         lines = self._define(self._tree, name)
         # numba would read a variable without a value as 0. Flags are kept where that could happen.
-        unneeded = tuple(f"has_{each} = " for each in set(self._all_names()) - self._say.doubted)
+        unneeded = tuple(
+            f"has_{each} = " for each in set(_assigned(self._tree)) - self._say.doubted
+        )
         return [(text, site) for text, site in lines if not text.lstrip().startswith(unneeded)]
-
-    def _all_names(self) -> Iterator[str]:
-        for node in ast.walk(self._tree):
-            if isinstance(node, ast.FunctionDef):
-                yield from _assigned(node)
 
     def _define(self, node: ast.FunctionDef, name: str) -> list[Line]:
         given = node.args
         if given.vararg or given.kwarg:
-            self._say.refuse(node, "a function takes * or ** arguments")
+            self._say.refuse(node, "a function takes * or ** arguments; name each one")
         names = [each.arg for each in (*given.posonlyargs, *given.args, *given.kwonlyargs)]
         self._say.variables |= {*names, *_assigned(node)} - {self._own_name}
         self._say.bound = (self._say.bound - set(_assigned(node))) | set(names)
+        self._say.untouched = set(names) - set(_assigned(node))
         parameters = ", ".join("state" if each == self._own_name else local(each) for each in names)
         site = self._say.site(node)
         flags = [
@@ -101,22 +96,7 @@ class Function:
         return [self._say.checked("give_up", node), "raise ArithmeticError"]
 
     def _assert(self, node: ast.Assert) -> list[str]:
-        return [f"if not {self._say(node.test)}: {self._say.checked('give_up', node)}"]
-
-    def _import(self, node: ast.Import | ast.ImportFrom) -> list[str]:
-        """Of what is loaded in any case, so that importing has no effect but the names."""
-        modules = (
-            [node.module] if isinstance(node, ast.ImportFrom) else [n.name for n in node.names]
-        )
-        if not set(modules) <= {"math", "numpy"} or vars(node).get("level"):
-            self._say.refuse(node)
-        for each in node.names:
-            module = sys.modules[getattr(node, "module", each.name)]
-            found = getattr(module, each.name, None) if isinstance(node, ast.ImportFrom) else module
-            self._say.imported[each.asname or each.name] = found or self._say.refuse(node)
-        return []
-
-    _importfrom = _import
+        return [f"if not {self._say.condition(node.test)}: {self._say.checked('give_up', node)}"]
 
     def _with(self, node: ast.With) -> list[Line]:
         """Only `np.errstate`, to quieten warnings that compiled code does not give."""
@@ -130,20 +110,10 @@ class Function:
             self._say.refuse(node)
         return self._statements(node.body)
 
-    def _functiondef(self, node: ast.FunctionDef) -> list[Line]:
-        hides_self = any(each.arg == self._own_name for each in node.args.args)
-        calls_itself = any(getattr(each, "id", "") == node.name for each in ast.walk(node))
-        if node.decorator_list or node.args.defaults or hides_self or calls_itself:
-            self._say.refuse(node)
-        with self._say.inner_scope():
-            lines = self._define(node, local(node.name))
-        self._say.inner_functions.add(node.name)
-        return lines
-
     def _if(self, node: ast.If) -> list[str | Line]:
         if isinstance(known := self._say.fixed(node.test), bool):
             return [*self._statements(node.body if known else node.orelse)]
-        test, before = self._say(node.test), self._say.bound.copy()
+        test, before = self._say.condition(node.test), self._say.bound.copy()
         body = self._block(node.body, node)
         after_body, self._say.bound = self._say.bound, before
         otherwise = self._block(node.orelse, node)
@@ -163,10 +133,10 @@ class Function:
         return [head, *flags, *body, *self._else(node, otherwise)]
 
     def _while(self, node: ast.While) -> list[str | Line]:
-        return self._loop(node, f"while {self._say(node.test)}:", self._say.bound.copy())
+        return self._loop(node, f"while {self._say.condition(node.test)}:", self._say.bound.copy())
 
     def _for(self, node: ast.For) -> list[str | Line]:
-        over, before = self._say(node.iter), self._say.bound.copy()
+        over, before = self._say.iterable(node.iter), self._say.bound.copy()
         return self._loop(node, f"for {self._say.pattern(node.target)} in {over}:", before)
 
     def _temporary(self) -> str:
@@ -195,7 +165,9 @@ class Function:
                 held = [self._temporary() for _ in parts]
                 stores = itertools.chain.from_iterable(map(self._store, parts, held))
                 return [f"{', '.join(held)}, = {value}", *stores]
-        self._say.refuse(target, f"`{ast.unparse(target)}` is not the source's own to change")
+        self._say.refuse(
+            target, f"`{ast.unparse(target)}` is not the source's own; keep it on self"
+        )
 
     def _augassign(self, node: ast.AugAssign) -> list[str]:
         say, target = self._say, node.target
@@ -211,7 +183,7 @@ class Function:
                 ),
             ]
         if say.fixed(target) is not UNKNOWN:
-            say.refuse(target, f"`{ast.unparse(target)}` is not the source's own to change")
+            say.refuse(target, f"`{ast.unparse(target)}` is not the source's own; keep it on self")
         changed = say.checked(name, node, say(target), say(node.value))
         attribute = say.own_attribute(target)
         if attribute and self._program.field(attribute, say.site(node)).dimensions:

@@ -1,12 +1,14 @@
 """Rewrites a policy's class as the text of a module, in which `state` stands for `self`."""
 
+import functools
 import inspect
+import re
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from aoi_testbed.sweeps.compiler.expressions import UNKNOWN
+from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, is_text
 from aoi_testbed.sweeps.compiler.fields import Kind
 from aoi_testbed.sweeps.compiler.sources import NotCompiled, Site, first_assignment
 from aoi_testbed.sweeps.compiler.statements import Function, Line
@@ -17,14 +19,37 @@ GAVE_UP = -1
 
 _HEAD = """import math
 import numpy as np
-from aoi_testbed.sweeps.compiler import exact
-from aoi_testbed.sweeps.compiler.fields import Kind"""
+from aoi_testbed.sweeps.compiler import exact, internals
+from aoi_testbed.sweeps.compiler.fields import Kind
+channel_count = internals.field("channels", 1, Kind("int64"), False)[0]"""
 
 _ENTRY = """def entry(state, task, slot, value, acquired, success):
     try:
         return serve(state, task, slot, value, acquired != 0, success != 0)
     except Exception:
         return {gave_up}"""
+
+
+@functools.lru_cache(maxsize=32)
+def _held_outside(kind: type) -> list[Any]:
+    """The arrays and generators of a class, and of the modules that its methods are written in."""
+    values = [value for base in kind.__mro__ for value in vars(base).values()]
+    modules = {id(f.__globals__): f.__globals__ for f in values if isinstance(f, FunctionType)}
+    values += [value for names in modules.values() for value in names.values()]
+    for value in list(values):
+        if isinstance(value, dict | list | tuple):
+            values += value.values() if isinstance(value, dict) else value
+    return [value for value in values if isinstance(value, np.ndarray | np.random.Generator)]
+
+
+def _overlap(one: Any, other: Any) -> bool:
+    are_arrays = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+    return np.may_share_memory(one, other) if are_arrays else one is other
+
+
+def is_held_outside(policy: Policy, value: Any) -> bool:
+    """Whether a change to `value` would change a class attribute or a global."""
+    return any(_overlap(value, other) for other in _held_outside(type(policy)))
 
 
 class Translation:
@@ -43,11 +68,17 @@ class Translation:
         self._home = self._site_of("choose")
         for hook in ("__getattr__", "__getattribute__", "__setattr__"):
             if isinstance(getattr(self.kind, hook, None), FunctionType):
-                raise NotCompiled(f"it defines {hook}", self._site_of(hook))
+                raise NotCompiled(f"it defines {hook}; use plain attributes", self._site_of(hook))
         served = self._serve()
         heads = [*_HEAD.splitlines(), *self._arrays, *self._accessors()]
         tail = _ENTRY.format(gave_up=GAVE_UP).splitlines()
-        self.lines = [*self._at_home(heads), *self._lines, *served, *self._at_home(tail)]
+        self.lines: list[Line] = []
+        for text, site in [*self._at_home(heads), *self._lines, *served, *self._at_home(tail)]:
+            first, *calls = text.split(
+                "\n"
+            )  # each call has a line, as a statement may span several
+            self.lines.append((first, site))
+            self.lines += [(call, self.sites[int(re.split("[(,)]", call)[1])]) for call in calls]
         self.text = "".join(f"{text}\n" for text, _ in self.lines)
 
     def _at_home(self, texts: list[str]) -> list[Line]:
@@ -59,7 +90,9 @@ class Translation:
 
     def _method(self, name: str) -> str:
         if not isinstance(found := self.attribute(name), FunctionType):
-            raise NotCompiled(f"{name} is not a plain method", self._site_of(name))
+            raise NotCompiled(
+                f"{name} is not a plain method; write it with def", self._site_of(name)
+            )
         return self.function(found, is_method=True)
 
     def _serve(self) -> list[Line]:
@@ -69,11 +102,12 @@ class Translation:
         read = f"exact.reading({self.site(at_reading)}, {reading}(state, slot))"
         return [
             *self._at_home(
-                ["@exact.function", "def serve(state, task, slot, value, acquired, success):"]
+                [
+                    "@exact.policy_function",
+                    "def serve(state, task, slot, value, acquired, success):",
+                ]
             ),
-            *self._at_home(
-                [f"    if task == {CHOOSE}:", "        count = exact.channel_count(state)"]
-            ),
+            *self._at_home([f"    if task == {CHOOSE}:", "        count = channel_count(state)"]),
             (f"        channel = {chosen}", self._home),
             (f"        if channel: {read}", at_reading),
             ("        return channel", self._home),
@@ -93,7 +127,7 @@ class Translation:
     def _accessors(self) -> list[str]:
         lines, offset = [], 2  # after the entry's address and the number of channels
         for name, kind in self.fields.items():
-            accessors = f"exact.field({name!r}, {offset}, {kind!r}, {name in self._assigned})"
+            accessors = f"internals.field({name!r}, {offset}, {kind!r}, {name in self._assigned})"
             lines.append(f"get_{name}, set_{name}, release_{name} = {accessors}")
             offset += kind.words
         return lines
@@ -108,11 +142,11 @@ class Translation:
         if key not in self._names:
             name, self._names[key] = f"{code.co_name}_f{len(self._names)}", None
             lines = Function(self, function, is_method).lines(name)
-            self._lines += [("@exact.function", lines[0][1]), *lines]
+            self._lines += [("@exact.policy_function", lines[0][1]), *lines]
             self._names[key] = name
         if not (written := self._names[key]):
             raise NotCompiled(
-                "a function calls itself", Site(code.co_filename, code.co_firstlineno)
+                "a function calls itself; use a loop", Site(code.co_filename, code.co_firstlineno)
             )
         return written
 
@@ -121,7 +155,7 @@ class Translation:
         if name in vars(self._policy) and isinstance(value, FunctionType):
             self.texts[name] = value
             return staticmethod(value)
-        if isinstance(value, str | tuple):
+        if is_text(value):
             self.texts[name] = value
         return value
 
@@ -130,9 +164,10 @@ class Translation:
             self._assigned.add(name)
         if name not in self.fields:
             if (value := self.attribute(name)) is UNKNOWN:
-                raise NotCompiled(f"self.{name} is not created in setup()", site)
-            if isinstance(value, np.ndarray) and name not in vars(self._policy):
-                raise NotCompiled(f"self.{name} belongs to the class, so sources share it", site)
+                raise NotCompiled(f"self.{name} is not created in setup(); create it there", site)
+            if is_held_outside(self._policy, value):
+                reason = f"self.{name} belongs to the class or module; make a new one in setup()"
+                raise NotCompiled(reason, first_assignment(self.kind, name) or site)
             try:
                 kind = Kind.of(value)
                 self.fields[name] = kind.joined(self._widened.get(name, kind))
@@ -141,7 +176,9 @@ class Translation:
                 raise NotCompiled(f"self.{name} is {error}", origin) from None
         return self.fields[name]
 
-    def constant_array(self, array: Any) -> str:
+    def constant_array(self, array: Any, site: Site) -> str:
+        if any(_overlap(array, value) for value in vars(self._policy).values()):
+            raise NotCompiled("this array is an attribute too; .copy() it in setup()", site)
         name = f"constant{len(self._arrays)}"
         data = f"np.frombuffer(bytes.fromhex('{array.tobytes().hex()}'), '{array.dtype.name}')"
         self._arrays.append(f"{name} = {data}.reshape({array.shape})")

@@ -23,56 +23,50 @@ OPERATORS: dict[type[ast.operator], str] = {
     ast.BitXor: "xor",
 }
 
+COMPARISONS: dict[type[ast.cmpop], str] = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
+
 # These may round otherwise in numba, so the C library's and numpy's own routines are called.
 FROM_LIBM = ("log", "log2", "log10", "log1p", "exp", "expm1", "tanh", "sin", "cos", "erf", "erfc")
-FROM_UFUNCS = FROM_LIBM[:-2]
+FROM_UFUNCS = ("log", "log2", "log10", "log1p", "exp", "tanh")
 
-# Each takes the site of the call as its first argument.
-CHECKED: dict[Any, str] = {
-    **{
-        getattr(math, name): f"math_{name}" for name in (*FROM_LIBM, "sqrt", "pow", "floor", "ceil")
-    },
-    **{
-        getattr(np, name): f"np_{name}"
-        for name in (
-            *FROM_UFUNCS,
-            "sum",
-            "mean",
-            "std",
-            "var",
-            "argsort",
-            "clip",
-            "power",
-            "nan_to_num",
-        )
-    },
-    **{
-        each: f"py_{each.__name__}"
-        for each in (int, abs, round, sum, any, all, min, max, divmod, reversed)
-    },
+# numba's own versions agree with numpy's for these types, in the letters of `exact.base.letter`.
+FROM_NUMBA = {
+    **dict.fromkeys(("all", "any", "argmax", "argmin", "count_nonzero"), "[BIF]"),
+    **dict.fromkeys(("array", "copy", "flatnonzero", "nonzero", "zeros_like"), "[BIF]"),
+    **dict.fromkeys(("abs", "sqrt"), "[ifIF]"),
+    **dict.fromkeys(("ceil", "floor", "isfinite", "isinf", "isnan"), "[fF]"),
+    "cumsum": "[IF]",
+}
+
+_OF_ROWS = "argsort max maximum mean min minimum sort sum where"
+OF_ROWS: dict[Any, str] = {
+    getattr(np, name): f"np_{name}" for name in (*FROM_UFUNCS, *FROM_NUMBA, *_OF_ROWS.split())
+}
+_MATH = "sqrt pow floor ceil isnan isinf isfinite fabs"
+OF_REALS: dict[Any, str] = {  # they convert an int to a float first
+    **{getattr(math, name): f"math_{name}" for name in (*FROM_LIBM, *_MATH.split())},
+    **dict.fromkeys((float, np.float64), "py_float"),
+}
+OTHER_FUNCTIONS: dict[Any, str] = {
+    **{getattr(np, name): f"np_{name}" for name in ("arange", "full", "ones", "zeros")},
+    **{each: f"py_{each.__name__}" for each in (int, abs, round, len)},
+    bool: "truth",
     pow: "pow",
-    **{np.add: "add", np.subtract: "sub", np.multiply: "mul", np.divide: "truediv"},
-    np.int64: "py_int",
     sort_descending: "sort_descending",
 }
+KEYWORDS = ("dtype", "kind", "p")
 
-# numba's own versions of these agree with Python's. A test holds it to that.
-AS_THEY_ARE: dict[Any, str] = {
-    **{each: each.__name__ for each in (range, len, float, bool, enumerate, zip, list)},
-    **{getattr(math, name): f"math.{name}" for name in ("isnan", "isinf", "isfinite", "fabs")},
-    np.float64: "float",
-}
-_NUMPY = """abs all any append arange argmax argmin array concatenate copy count_nonzero cumsum
-    empty flatnonzero full isfinite isinf isnan logical_and logical_not logical_or max maximum min
-    minimum nonzero ones ones_like roll searchsorted sort sqrt square where zeros zeros_like
-    floor ceil sign isclose diff full_like flip"""
-# These agree too, given 64-bit numbers.
-FROM_NUMPY: dict[Any, str] = {getattr(np, name): f"np.{name}" for name in _NUMPY.split()}
-
-_METHODS = "all any argmax argmin argsort clip copy cumsum max mean min nonzero std sum var"
-ARRAY_METHODS = {name: getattr(np, name) for name in _METHODS.split()}
-OTHER_METHODS = ("append", "pop", "index", "astype", "item")
-ATTRIBUTES = ("shape", "size", "ndim", "T")
+ARRAY_METHODS = "all any argmax argmin argsort copy cumsum max mean min nonzero sum".split()  # noqa: SIM905
+OTHER_METHODS = ("astype", "fill", "choice", "permutation", "shuffle")
+LIST_METHODS = ("append", "index")
+ATTRIBUTES = ("shape", "size")
 DTYPES: dict[Any, str] = {
     **dict.fromkeys((float, np.float64), "np.float64"),
     **dict.fromkeys((int, np.int64), "np.int64"),
@@ -83,17 +77,29 @@ DTYPES: dict[Any, str] = {
 DRAWS: dict[str, dict[str, Any]] = {
     "random": {},
     "standard_normal": {},
-    "standard_exponential": {},
     "beta": {"a": ..., "b": ...},
     "gamma": {"shape": ..., "scale": 1.0},
     "normal": {"loc": 0.0, "scale": 1.0},
     "uniform": {"low": 0.0, "high": 1.0},
     "gumbel": {"loc": 0.0, "scale": 1.0},
-    "laplace": {"loc": 0.0, "scale": 1.0},
     "exponential": {"scale": 1.0},
-    "geometric": {"p": ...},
-    "poisson": {"lam": 1.0},
-    "binomial": {"n": ..., "p": ...},
     "integers": {"low": ..., "high": None},
 }
-OTHER_DRAWS = ("choice", "permutation", "shuffle")
+
+# What to write for a construct that is refused, by the first pattern that its text matches.
+ADVICE = {
+    r"(np\.|numpy\.)?random\.": "draw from self.rng",
+    r"(def|lambda)\b": "make it a method",
+    r"(global|nonlocal)\b": "keep the value on self",
+    r"(\{|(dict|set)\b)": "use a numpy array with an element for each channel",
+    r"(print\b|f?['\"])": "take it out",
+    r"try\b": "test for the case with `if`",
+    r"(import|from)\b": "import at the top of the file",
+    r"\(?\w+ :=": "assign on a line of its own",
+    r"enumerate\b": "use it only after `in`, and with no keyword: enumerate(x, 1)",
+    r"(zip|reversed)\b": "loop over a range of indices",
+    r".*\.item$": "use int() or float()",
+    r".*\.clip$": "use np.minimum and np.maximum",
+    r".*\.empty$": "use np.zeros",
+    r"": "write it as a loop over single numbers, or work it out in setup()",
+}

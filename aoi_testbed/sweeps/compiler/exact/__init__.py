@@ -2,27 +2,10 @@
 
 from typing import Any
 
-from aoi_testbed.sweeps.compiler.exact import (
-    arithmetic,
-    arrays,
-    draws,
-    functions,
-    indexing,
-    reductions,
-)
-from aoi_testbed.sweeps.compiler.exact.base import DEFINED, function
-from aoi_testbed.sweeps.compiler.exact.state import field
+from aoi_testbed.sweeps.compiler.exact import arithmetic, arrays, draws, functions, indexing
+from aoi_testbed.sweeps.compiler.exact.base import DEFINED, policy_function
 
-__all__ = [
-    "arithmetic",
-    "arrays",
-    "draws",
-    "field",
-    "function",
-    "functions",
-    "indexing",
-    "reductions",
-]
+__all__ = ["arithmetic", "arrays", "draws", "functions", "indexing", "policy_function"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,7 @@
-"""The operators."""
+"""The operators.
+
+Compiled code cannot tell Python's numbers from numpy's, so it has only what both agree on.
+"""
 
 import ctypes
 import math
@@ -7,38 +10,45 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from aoi_testbed.sweeps.compiler.exact.arrays import np_power
 from aoi_testbed.sweeps.compiler.exact.base import (
-    NUMBER,
-    WHOLE,
+    DEFINED,
+    EXACT_IN_A_FLOAT,
     Code,
     Type,
+    are,
     by_types,
     element,
     function,
     give_up,
-    is_narrow,
-    native,
-    refuse,
+    is_list,
 )
-from aoi_testbed.sweeps.compiler.vocabulary import OPERATORS
+from aoi_testbed.sweeps.compiler.internals import native, refuse, with_overflow
+from aoi_testbed.sweeps.compiler.vocabulary import COMPARISONS, OPERATORS
 
 LIBM = ctypes.CDLL(None)
-_EXACT_IN_A_FLOAT = 2**53
 _pow = native("pow", LIBM.pow, types.float64(types.float64, types.float64))
+_BITWISE = ("and_", "or_", "xor")
+_ADVICE = (
+    "this operator is not compiled for these types; put int() around a bool, write np.sqrt(x) or "
+    "x * x for a power of an array, or loop over single numbers"
+)
+
+
+@by_types("only numbers are compiled here; use one element at a time")
+def small(site: Type, x: Type) -> Code:
+    """The number, once it is known that a float holds it exactly."""
+
+    def code(site: int, x: Any) -> Any:
+        if not -EXACT_IN_A_FLOAT <= x <= EXACT_IN_A_FLOAT:
+            give_up(site)
+        return x
+
+    return code if are("i", x) else (lambda site, x: x) if are("[bf]", x) else None
 
 
 def _without_overflow(instruction: str) -> Any:
-    @intrinsic
-    def carried(typing: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            both = getattr(builder, instruction)(*values)
-            parts = [builder.extract_value(both, index) for index in (0, 1)]
-            return context.make_tuple(builder, signature.return_type, parts)
-
-        return types.Tuple((types.int64, types.boolean))(types.int64, types.int64), emit
+    carried = with_overflow(instruction)
 
     def code(site: int, a: Any, b: Any) -> Any:
         result, overflowed = carried(a, b)
@@ -49,31 +59,30 @@ def _without_overflow(instruction: str) -> Any:
     return code
 
 
-def _dividing(plain: Any, may_be_rounded: bool = False) -> Any:
+def _dividing(plain: Any) -> Any:
     def code(site: int, a: Any, b: Any) -> Any:
-        # Division by 0 is an error for Python's numbers, and not for numpy's. A large float may
-        # stand for a whole number, which Python would not have rounded.
-        if b == 0 or (may_be_rounded and abs(a) > _EXACT_IN_A_FLOAT):
+        # Division by 0 is an error for Python's numbers, and not for numpy's.
+        if b == 0 or (b == -1 and a <= -(2**63)):
             give_up(site)
         return plain(a, b)
 
     return code
 
 
-_times = function(_without_overflow("smul_with_overflow"))
+_times = function(_without_overflow("smul"))
 
 
 def _whole_ratio(site: int, a: Any, b: Any) -> Any:
-    if b == 0 or max(abs(np.int64(a)), abs(np.int64(b))) > _EXACT_IN_A_FLOAT:
+    if b == 0:
         give_up(site)
-    return np.float64(a) / np.float64(b)
+    return np.float64(small(site, a)) / np.float64(small(site, b))
 
 
 def _whole_power(site: int, a: Any, b: Any) -> Any:
     if b < 0 or (b > 64 and not 0 <= a <= 1):
         give_up(site)
     result = 1
-    for _ in range(min(b + 0, 64)):
+    for _ in range(min(b, 64)):
         result = _times(site, result, a)
     return result
 
@@ -81,13 +90,13 @@ def _whole_power(site: int, a: Any, b: Any) -> Any:
 def _shift_left(site: int, a: Any, b: Any) -> Any:
     if not 0 <= b < 63:
         give_up(site)
-    return _times(site, a, 1 << np.int64(b))
+    return _times(site, a, 1 << b)
 
 
 def _shift_right(site: int, a: Any, b: Any) -> Any:
     if b < 0:
         give_up(site)
-    return np.int64(a) >> min(b + 0, 63)
+    return a >> min(b, 63)
 
 
 def real_power(site: int, a: Any, b: Any) -> Any:
@@ -97,10 +106,20 @@ def real_power(site: int, a: Any, b: Any) -> Any:
     return result
 
 
+def _mixed_power(site: int, a: Any, b: Any) -> Any:
+    """Of an int and a float. If the int is numpy's, these three powers take a short cut."""
+    result, x = _real_power(site, a, b), np.float64(a)
+    if result != (math.sqrt(x) if b == 0.5 else x * x if b == 2 else 1 / x if b == -1 else result):
+        give_up(site)
+    return result
+
+
+_real_power = function(real_power)
 _OF_WHOLES = {
-    "add": _without_overflow("sadd_with_overflow"),
-    "sub": _without_overflow("ssub_with_overflow"),
-    "mul": _without_overflow("smul_with_overflow"),
+    "add": _without_overflow("sadd"),
+    "sub": _without_overflow("ssub"),
+    "mul": _without_overflow("smul"),
+    "truediv": _whole_ratio,
     "floordiv": _dividing(operator.floordiv),
     "mod": _dividing(operator.mod),
     "pow": _whole_power,
@@ -109,120 +128,128 @@ _OF_WHOLES = {
 }
 
 
-def _of_two_flags(name: str) -> Any:
-    def add(site: int, a: Any, b: Any) -> Any:
-        if a and b:  # 2 for Python's bools, and True for numpy's
-            give_up(site)
-        return np.int64(a or b)
-
-    if name not in ("add", "mul"):
-        refuse("arithmetic on two bools")
-    return add if name == "add" else lambda site, a, b: np.int64(a and b)
+def _is_defined(name: str, a: Type, b: Type) -> bool:
+    """For these elements. Two bools are left out: True + True is 2 in Python, and True in numpy."""
+    if name in _BITWISE:
+        return are("bb|ii", a, b)
+    if name in ("add", "sub", "mul", "truediv"):
+        return are("[bif][if]|[if]b", a, b)
+    return are("ii" if "shift" in name else "[bif]{2}" if name in _TESTS else "[if]{2}", a, b)
 
 
-def _kept_narrow(code: Any, narrow: Any) -> Any:
-    wide_code = function(code)
-
-    def narrowed(site: int, a: Any, b: Any) -> Any:
-        result = wide_code(site, np.int64(a), np.int64(b))
-        if narrow(result) != result or narrow(a) != a or narrow(b) != b:
-            give_up(site)
-        return narrow(result)
-
-    return narrowed
-
-
-def _of_numbers(name: str, a: Any, b: Any) -> Any:
+def _of_numbers(name: str, a: Type, b: Type) -> Code:
     plain = getattr(operator, name)
-    if isinstance(a, WHOLE) and isinstance(b, WHOLE):
-        if name == "truediv":
-            return _whole_ratio
-        if name in _OF_WHOLES and a == b == types.boolean:
-            return _of_two_flags(name)
-        code = _OF_WHOLES.get(name, lambda site, a, b: plain(a, b))
-        narrow = [each for each in (a, b) if is_narrow(each)]
-        return _kept_narrow(code, narrow[0]) if narrow else code
+    if name in _TESTS and are("if|fi", a, b):  # Python compares exactly, and numpy rounds first
+        return lambda site, a, b: plain(small(site, a), small(site, b))
+    if name in _OF_WHOLES and are("[bi]{2}", a, b):
+        return _OF_WHOLES[name]
     if name == "pow":
-        return real_power
+        return real_power if are("ff", a, b) else _mixed_power
     if name in ("truediv", "floordiv", "mod"):
-        return _dividing(plain, may_be_rounded=name != "truediv")
+        return _dividing(plain)
     return lambda site, a, b: plain(a, b)
 
 
-def _array_square(site: int, a: Any, b: Any) -> Any:
-    if b != 2:
-        give_up(site)
-    return a * a
-
-
-def _array_power(site: int, a: Any, b: Any) -> Any:
-    """numpy has short cuts for some powers, and which ones has changed between its releases."""
-    if b == 0.5 or b == 2:
-        return np.sqrt(a) if b == 0.5 else a.astype(np.float64) * a
-    if b == -1:
-        give_up(site)
-    return np_power(site, a, b)
-
-
-def _of_arrays(name: str, a: Any, b: Any) -> Any:
-    plain, elements = getattr(operator, name), (element(a), element(b))
-    if any(map(is_narrow, elements)) and name != "truediv" and types.float64 not in elements:
-        refuse("arithmetic on a whole array of small integers")
-    if elements == (types.boolean,) * 2 and name not in ("and_", "or_", "xor", "add", "mul"):
-        refuse("arithmetic on two arrays of bools")
-    if name == "pow" and elements == (types.int64,) * 2 and isinstance(b, types.Integer):
-        return _array_square
-    if name == "pow":
-        return _array_power if isinstance(b, NUMBER) else lambda site, a, b: np_power(site, a, b)
-    if name not in ("lshift", "rshift"):
-        return lambda site, a, b: plain(a, b)
-    return None
-
-
-def _define(name: str) -> Any:
+def _of_arrays(name: str, a: Type, b: Type) -> Code:
     plain = getattr(operator, name)
 
-    @by_types(name)
-    def operation(site: Type, a: Type, b: Type) -> Code:
-        if isinstance(a, NUMBER) and isinstance(b, NUMBER):
-            return _of_numbers(name, a, b)
-        if isinstance(element(a), NUMBER) and isinstance(element(b), NUMBER):
-            return _of_arrays(name, a, b)
-        if isinstance(a, types.List) and (name == "mul" or (name == "add" and a == b)):
-            return lambda site, a, b: plain(a, b)
-        return None
+    def of_two(site: int, a: Any, b: Any) -> Any:
+        if a.shape != b.shape:
+            give_up(site)
+        return plain(a, b)
 
-    @by_types(f"in_place_{name}")
+    def by_a_count(site: int, a: Any, b: Any) -> Any:
+        if b <= 0:
+            give_up(site)
+        return plain(a, b)
+
+    if name == "pow":
+        return (lambda site, a, b: a * a) if getattr(b, "literal_value", None) == 2 else None
+    if name in ("floordiv", "mod", "lshift", "rshift"):
+        return by_a_count if are("Ii", a, b) and "shift" not in name else None
+    if isinstance(a, types.Array) and isinstance(b, types.Array):
+        return of_two if a.ndim == b.ndim else None
+    return lambda site, a, b: plain(a, b)
+
+
+def _define(name: str) -> None:
+    @by_types(_ADVICE, name)
+    def operation(site: Type, a: Type, b: Type) -> Code:
+        if name == "mul" and isinstance(a, types.List) and is_list(a) and are("i", b):
+            return lambda site, a, b: a * max(b, 0)
+        if not _is_defined(name, element(a), element(b)):
+            return None
+        return (_of_numbers if are("[bif]{2}", a, b) else _of_arrays)(name, a, b)
+
+    @by_types(_ADVICE, f"in_place_{name}")
     def in_place(site: Type, a: Type, b: Type) -> Code:
         def code(site: int, a: Any, b: Any) -> Any:
-            result = operation(site, a, b)
-            if result.shape != a.shape:
-                give_up(site)
-            a[:] = result
+            a[:] = operation(site, a, b)
             return a
 
-        if isinstance(a, NUMBER) and isinstance(b, NUMBER):
-            return _of_numbers(name, a, b)
-        if not (isinstance(a, types.Array) and isinstance(element(b), NUMBER)):
+        if not _is_defined(name, element(a), element(b)):
             return None
-        is_real = name == "truediv" or element(b) == types.float64
-        if a.dtype != types.float64 and (is_real or a.dtype == types.boolean != element(b)):
-            refuse("the result does not fit the array's type")
+        if not isinstance(a, types.Array):
+            return lambda site, a, b: operation(site, a, b)
+        if not a.mutable:
+            refuse("an array outside the policy is changed; create it in setup(), on self")
+        if not are("f.|i[bi]|bb", a.dtype, element(b)) or (name == "truediv" and are("i", a.dtype)):
+            refuse("the result does not fit the array's type; create the array with dtype=float")
         return code
 
 
-for _name in OPERATORS.values():
+_TESTS = tuple(COMPARISONS.values())
+for _name in (*OPERATORS.values(), *_TESTS):
     _define(_name)
 
 
-@by_types()
+@by_types(_ADVICE)
+def power(site: Type, a: Type, b: Type, own_a: Type, own_b: Type) -> Code:
+    """`own_a` and `own_b` say which operands are taken for Python's own numbers."""
+
+    def code(site: int, a: Any, b: Any, own_a: bool, own_b: bool) -> Any:
+        is_own = own_a if int_is_first else own_b
+        return _real_power(site, a, b) if is_own else checked(site, a, b)
+
+    int_is_first, checked = are("i", a), DEFINED["pow"]
+    if are("if|fi", a, b):
+        return code
+    of_any = (_of_numbers if are("[if]{2}", a, b) else _of_arrays)("pow", a, b)
+    if not (of_any and _is_defined("pow", element(a), element(b))):
+        return None
+    plain = function(of_any)
+    return lambda site, a, b, own_a, own_b: plain(site, a, b)
+
+
+@by_types("`in` is compiled for an int among ints; compare with == in a loop")
+def contains(site: Type, item: Type, items: Type) -> Code:
+    def code(site: int, item: Any, items: Any) -> Any:
+        for each in items:  # noqa: SIM110, as numba has no generator expressions
+            if each == item:
+                return True
+        return False
+
+    return code if are("i[I?]i", item, items, getattr(items, "dtype", None)) else None
+
+
+@by_types("a minus is compiled for ints and floats; put int() around a bool")
 def neg(site: Type, a: Type) -> Code:
-    if a == types.int64:
+    if are("i", a):
         return lambda site, a: _times(site, a, -1)
-    return (lambda site, a: -a) if element(a) in (types.int64, types.float64) else None
+    return (lambda site, a: -a) if are("[if]", element(a)) else None
 
 
-@by_types()
+@by_types("~ on a bool is -2 or -1 in Python, and a bool in numpy; write `not`")
 def invert(site: Type, a: Type) -> Code:
-    is_mask = isinstance(a, types.Array) and a.dtype == types.boolean
-    return (lambda site, a: ~a) if is_mask or element(a) == types.int64 else None
+    return (lambda site, a: ~a) if are("[iIB]", a) else None
+
+
+@by_types("only a number, None or a list is compiled as a condition; use .any(), .all() or len()")
+def truth(site: Type, x: Type) -> Code:
+    if isinstance(x, types.Optional) and are("[bif]", x.type):
+        return lambda site, x: x is not None and x != 0
+    if isinstance(x, types.List):
+        return lambda site, x: len(x) > 0
+    if are("-", x):
+        return lambda site, x: False
+    return (lambda site, x: bool(x)) if are("[bif]", x) else None

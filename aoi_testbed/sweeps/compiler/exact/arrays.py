@@ -1,4 +1,4 @@
-"""The functions of numpy whose rounding or ties are numpy's own."""
+"""The functions of numpy. All but those that make an array take only numbers and single rows."""
 
 import ctypes
 from typing import Any
@@ -9,84 +9,18 @@ from numba import types
 from aoi_testbed.sweeps.compiler.exact.base import (
     Code,
     Type,
+    are,
     by_types,
     callback,
-    element,
     function,
     give_up,
-    is_absent,
-    is_narrow,
-    native,
-    refuse,
+    is_list,
 )
-from aoi_testbed.sweeps.compiler.exact.state import scratch_words
-from aoi_testbed.sweeps.compiler.vocabulary import FROM_UFUNCS
+from aoi_testbed.sweeps.compiler.internals import scratch_words, ufunc_loop
+from aoi_testbed.sweeps.compiler.vocabulary import FROM_NUMBA, FROM_UFUNCS
 
-_WIDE = (types.int64, types.float64)
-_LARGEST = float(np.finfo(np.float64).max)
-
-
-class _Ufunc(ctypes.Structure):
-    """The start of PyUFuncObject, from numpy's C API."""
-
-    _fields_ = (
-        ("head", ctypes.c_char * object.__basicsize__),
-        ("counts", ctypes.c_int * 4),
-        ("functions", ctypes.POINTER(ctypes.c_void_p)),
-        ("data", ctypes.POINTER(ctypes.c_void_p)),
-    )
-
-
-def loop_of(ufunc: Any) -> Any:
-    """Calls the very loop that numpy runs on float64: (count, then an address and a step each)."""
-    place = ufunc.types.index("d" * ufunc.nin + "->d")
-    fields, name = _Ufunc.from_address(id(ufunc)), f"ufunc_{ufunc.__name__}"
-    if fields.data and fields.data[place]:
-        raise OSError(f"numpy's {ufunc.__name__} is built in an unknown way")
-    loop = native(name, fields.functions[place], types.void(*[types.int64] * 4))
-
-    @function
-    def run(
-        count: Any,
-        first: Any,
-        first_step: Any,
-        second: Any,
-        second_step: Any,
-        third: Any,
-        third_step: Any,
-    ) -> None:
-        words = scratch_words()
-        words[0], words[1], words[2], words[3] = count, first, second, third
-        words[4], words[5], words[6] = first_step, second_step, third_step
-        start = np.int64(words.ctypes.data)
-        loop(start + 8, start, start + 32, 0)
-
-    return run
-
-
-def _elementwise(name: str) -> Any:
-    run = loop_of(getattr(np, name))
-
-    def of_number(site: int, x: Any) -> Any:
-        cells = scratch_words().view(np.float64)
-        cells[0] = x
-        run(1, np.int64(cells.ctypes.data), 8, np.int64(cells.ctypes.data) + 56, 8, 0, 0)
-        return cells[7]
-
-    def of_array(site: int, x: Any) -> Any:
-        given, result = np.ascontiguousarray(x.astype(np.float64)), np.empty(x.shape)
-        run(given.size, np.int64(given.ctypes.data), 8, np.int64(result.ctypes.data), 8, 0, 0)
-        return result.reshape(given.shape)  # `given` must outlive the call
-
-    @by_types(f"np_{name}")
-    def choose(site: Type, x: Type) -> Code:
-        if element(x) not in _WIDE:
-            return None
-        return of_array if isinstance(x, types.Array) else of_number
-
-
-for _name in FROM_UFUNCS:
-    _elementwise(_name)
+_ONE_PASS = 8192  # beyond its buffer's size, numpy may add in pieces
+_ONE_ROW = "is compiled for one row of numbers and no options; take a table one row at a time"
 
 
 @function
@@ -95,53 +29,228 @@ def keep(array: Any) -> Any:
     return array.size >= 0
 
 
-_run_power = loop_of(np.power)
+@by_types("this is compiled only for a numpy array; make one with np.array()")
+def array_only(site: Type, x: Type) -> Code:
+    return (lambda site, x: x) if isinstance(x, types.Array) else None
 
 
-@by_types()
-def _first_and_step(value: Type) -> Code:
-    """A row or a number as numpy hands it to a loop: a number has a step of 0."""
-    if isinstance(value, types.Array):
-        return (lambda value: (value.astype(np.float64), 8)) if value.ndim == 1 else None
-    return lambda value: (np.full(1, np.float64(value)), 0)
-
-
-@by_types()
-def np_power(site: Type, a: Type, b: Type) -> Code:
-    def of_rows(site: int, a: Any, b: Any) -> Any:
-        (bases, base_step), (powers, power_step) = _first_and_step(a), _first_and_step(b)
-        result = np.empty(len(bases) if base_step else len(powers))
-        if base_step and power_step and len(bases) != len(powers):
+@by_types(
+    "numpy is given something other than a number, an array or a list of numbers; give it one"
+)
+def as_numpy(site: Type, x: Type) -> Code:
+    def of_list(site: int, x: Any) -> Any:
+        if not len(x):  # numpy would make it an array of floats
             give_up(site)
-        first, second = np.int64(bases.ctypes.data), np.int64(powers.ctypes.data)
-        _run_power(
-            len(result), first, base_step, second, power_step, np.int64(result.ctypes.data), 8
-        )
-        return result if keep(bases) and keep(powers) else bases
+        return np.array(x)
 
-    elements = element(a), element(b)
-    is_real = types.float64 in elements and all(each in _WIDE for each in elements)
-    return of_rows if is_real and any(isinstance(each, types.Array) for each in (a, b)) else None
+    return of_list if is_list(x) else (lambda site, x: x) if are("[bifBIFT]", x) else None
 
 
-@by_types()
-def np_nan_to_num(site: Type, x: Type, nan: Type = 0.0) -> Code:
-    def code(site: int, x: Any, nan: Any = 0.0) -> Any:
-        return np.where(np.isnan(x), nan, np.minimum(np.maximum(x, -_LARGEST), _LARGEST))
-
-    return code if isinstance(x, types.Array) and x.dtype == types.float64 else None
+def _is_dtype(dtype: Type) -> bool:
+    return are("-", dtype) or isinstance(dtype, types.NumberClass)
 
 
-@by_types()
-def np_clip(site: Type, x: Type, lowest: Type, highest: Type) -> Code:
-    if all(element(each) in _WIDE for each in (x, lowest, highest)):
-        return lambda site, x, lowest, highest: np.minimum(np.maximum(x, lowest), highest)
+def _define_filled(name: str, plain: Any) -> None:
+    @by_types(
+        f"np.{name} is compiled with a shape of ints and a dtype; give it only those", f"np_{name}"
+    )
+    def choose(site: Type, shape: Type, dtype: Type = None) -> Code:
+        sizes = shape if isinstance(shape, types.BaseTuple) else [shape]
+        if not (are("i+", *sizes) and _is_dtype(dtype)):
+            return None
+        if are("-", dtype):
+            return lambda site, shape, dtype=None: plain(shape)
+        return lambda site, shape, dtype=None: plain(shape, dtype)
+
+
+_define_filled("zeros", np.zeros)
+_define_filled("ones", np.ones)
+
+
+@by_types("np.full is compiled with a length and a number; write the number in the type you want")
+def np_full(site: Type, length: Type, value: Type) -> Code:
+    code = lambda site, length, value: np.full(length, value)  # noqa: E731
+    return code if are("i[bif]", length, value) else None
+
+
+@by_types("np.arange is compiled for one or two ints; write start + step * np.arange(count)")
+def np_arange(site: Type, start: Type, stop: Type = None) -> Code:
+    if are("i-", start, stop):
+        return lambda site, start, stop=None: np.arange(start)
+    if are("ii", start, stop):
+        return lambda site, start, stop=None: np.arange(start, stop)
     return None
 
 
+@by_types("astype is compiled to float, and from bool to int; use int() on one element at a time")
+def astype(site: Type, x: Type, dtype: Type) -> Code:
+    fits = are("[BIF]f|[BI]i", x, getattr(dtype, "instance_type", None))
+    return (lambda site, x, dtype: x.astype(dtype)) if fits else None
+
+
+def _define_from_numba(name: str, pattern: str) -> None:
+    plain = np.copy if name == "array" else getattr(np, name)
+
+    @by_types(f"np.{name} {_ONE_ROW}, and mind its type", f"np_{name}")
+    def choose(site: Type, x: Type) -> Code:
+        return (lambda site, x: plain(x)) if are(pattern, x) else None
+
+
+for _name, _pattern in FROM_NUMBA.items():
+    _define_from_numba(_name, _pattern)
+
+
+@function
+def _check_zeros(site: int, row: Any) -> None:
+    """Which of 0.0 and -0.0 numpy takes for the larger depends on the CPU."""
+    signs = 0
+    for value in row:
+        if value == 0:
+            signs |= 2 if np.signbit(np.float64(value)) else 1
+    if signs == 3:
+        give_up(site)
+
+
+def _define_ordering(name: str, plain: Any) -> None:
+    def code(site: int, x: Any) -> Any:
+        _check_zeros(site, x)
+        return plain(x)
+
+    @by_types(f"np.{name} {_ONE_ROW}", f"np_{name}")
+    def choose(site: Type, x: Type) -> Code:
+        return code if are("[IF]", x) else None
+
+
+for _name in ("max", "min", "sort"):
+    _define_ordering(_name, getattr(np, _name))
+
+
+@by_types("this is compiled for numbers and single rows; take a table one row at a time")
+def nth(site: Type, value: Type, index: Type, count: Type) -> Code:
+    """An element of a row of this length, or the number that stands for all of them."""
+
+    def of_row(site: int, value: Any, index: Any, count: Any) -> Any:
+        if len(value) != count:
+            give_up(site)
+        return value[index]
+
+    if are("[IF]", value):
+        return of_row
+    return (lambda site, value, index, count: value) if are("[if-]", value) else None
+
+
+def _define_extreme(name: str, plain: Any) -> Any:
+    @function
+    def one(site: int, a: Any, b: Any) -> Any:
+        if a == 0 and b == 0 and np.signbit(np.float64(a)) != np.signbit(np.float64(b)):
+            give_up(site)
+        return plain(a, b)
+
+    @function
+    def row(site: int, a: Any, b: Any, count: Any) -> Any:
+        if not count:
+            give_up(site)
+        return np.array(
+            [one(site, nth(site, a, i, count), nth(site, b, i, count)) for i in range(count)]
+        )
+
+    @by_types(f"np.{name} is compiled for two numbers or rows; give it only those", f"np_{name}")
+    def choose(site: Type, a: Type, b: Type) -> Code:
+        if are("[IF][ifIF]", a, b):
+            return lambda site, a, b: row(site, a, b, len(a))
+        if are("[if][IF]", a, b):
+            return lambda site, a, b: row(site, a, b, len(b))
+        return (lambda site, a, b: one(site, a, b)) if are("[if]{2}", a, b) else None
+
+
+_define_extreme("maximum", np.maximum)
+_define_extreme("minimum", np.minimum)
+
+
+@by_types("np.where is compiled for a row of bools, with ints or floats; use `if` for one number")
+def np_where(site: Type, mask: Type, a: Type = None, b: Type = None) -> Code:
+    def code(site: int, mask: Any, a: Any = None, b: Any = None) -> Any:
+        count = len(mask)
+        if not count:
+            give_up(site)
+        result = np.empty(count, dtype)
+        for i in range(count):
+            first, second = nth(site, a, i, count), nth(site, b, i, count)
+            result[i] = first if mask[i] else second
+        return result
+
+    if are("B--", mask, a, b):
+        return lambda site, mask, a=None, b=None: np.nonzero(mask)
+    dtype = np.int64 if are("[iI]{2}", a, b) else np.float64
+    return code if are("B[ifIF]{2}", mask, a, b) else None
+
+
+def _define_from_ufunc(name: str) -> None:
+    loop = ufunc_loop(getattr(np, name))
+
+    @function
+    def run(count: Any, given: Any, result: Any) -> None:
+        words = scratch_words()
+        words[0], words[1], words[2], words[3], words[4] = count, given, result, 8, 8
+        start = np.int64(words.ctypes.data)
+        loop(start + 8, start, start + 24, 0)
+
+    def of_number(site: int, x: Any) -> Any:
+        cells = scratch_words().view(np.float64)
+        cells[0] = x
+        run(1, np.int64(cells.ctypes.data), np.int64(cells.ctypes.data) + 8 * 15)
+        return cells[15]
+
+    def of_row(site: int, x: Any) -> Any:
+        given, result = x.astype(np.float64), np.empty(len(x))
+        run(len(x), np.int64(given.ctypes.data), np.int64(result.ctypes.data))
+        return result if keep(given) else given
+
+    # On a row with gaps numpy may use another routine, which rounds differently.
+    @by_types(f"np.{name} {_ONE_ROW}, and .copy() a column", f"np_{name}")
+    def choose(site: Type, x: Type) -> Code:
+        if are("[if]", x):
+            return of_number
+        return of_row if are("[IF]", x) and x.layout == "C" else None
+
+
+for _name in FROM_UFUNCS:
+    _define_from_ufunc(_name)
+
+_add = ufunc_loop(np.add)
+
+
+@function
+def _pairwise_sum(site: int, row: Any) -> Any:
+    if len(row) > _ONE_PASS:
+        give_up(site)
+    words = scratch_words()
+    start = np.int64(words.ctypes.data)
+    words[0], words[1], words[2], words[3] = len(row), start + 56, row.ctypes.data, start + 56
+    words[4], words[5], words[6], words[7] = 0, row.strides[0], 0, 0
+    _add(start + 8, start, start + 32, 0)
+    return words.view(np.float64)[7] if keep(row) else 0.0
+
+
+@by_types(f"a sum {_ONE_ROW}")
+def np_sum(site: Type, x: Type) -> Code:
+    """The order in which numpy adds up a table depends on how that lies in memory."""
+    if are("F", x):
+        return lambda site, x: _pairwise_sum(site, x)
+    return (lambda site, x: np.int64(x.sum())) if are("[BI]", x) else None
+
+
+@by_types(f"a mean {_ONE_ROW}")
+def np_mean(site: Type, x: Type) -> Code:
+    def code(site: int, x: Any) -> Any:
+        return _pairwise_sum(site, x.astype(np.float64)) / len(x)
+
+    return code if are("[BIF]", x) else None
+
+
 def _argsort_in_numpy(values: int, order: int, count: int, is_real: int) -> None:
-    def at(address: int, kind: type) -> np.ndarray:
-        return np.frombuffer((ctypes.c_char * (8 * count)).from_address(address), kind)
+    def at(address: int, kind: type) -> Any:
+        return np.ctypeslib.as_array((ctypes.c_int64 * count).from_address(address)).view(kind)
 
     at(order, np.int64)[:] = at(values, np.float64 if is_real else np.int64).argsort()
 
@@ -163,9 +272,9 @@ def _insertion_sort(values: Any, order: Any, count: Any, descending: Any) -> Non
         order[place] = index
 
 
-@by_types()
-def np_argsort(site: Type, values: Type, kind: Type = None) -> Code:
-    def code(site: int, values: Any, kind: Any = None) -> Any:
+@by_types(f'np.argsort {_ONE_ROW}. It also takes kind="stable"')
+def np_argsort(site: Type, values: Type, axis: Type = None, kind: Type = None) -> Code:
+    def code(site: int, values: Any, axis: Any = None, kind: Any = None) -> Any:
         row, order = np.ascontiguousarray(values), np.empty(len(values), np.int64)
         _insertion_sort(row, order, len(row), False)
         for value in row:
@@ -180,13 +289,11 @@ def np_argsort(site: Type, values: Type, kind: Type = None) -> Code:
             give_up(site)
         return order
 
-    if not (isinstance(values, types.Array) and values.ndim == 1 and values.dtype in _WIDE):
-        return None
-    is_stable, is_real = not is_absent(kind), int(values.dtype == types.float64)
-    return code
+    is_stable, is_real = not are("-", kind), int(are("F", values))
+    return code if are("[IF]-[-?]", values, axis, kind) else None
 
 
-@by_types()
+@by_types("give sort_descending a row of numbers, a row of ints and a count")
 def sort_descending(site: Type, values: Type, order: Type, count: Type) -> Code:
     def code(site: int, values: Any, order: Any, count: Any) -> None:
         if not 0 <= count <= min(len(values), len(order)):
@@ -196,11 +303,4 @@ def sort_descending(site: Type, values: Type, order: Type, count: Type) -> Code:
                 give_up(site)
         _insertion_sort(values, order, count, True)
 
-    return code if element(values) in _WIDE and element(order) == types.int64 else None
-
-
-@by_types()
-def wide(site: Type, value: Type) -> Code:
-    if is_narrow(value):
-        refuse("a function of numpy is given small integers")
-    return None if isinstance(value, types.Optional) else lambda site, value: value
+    return code if are("[IF]Ii", values, order, count) else None

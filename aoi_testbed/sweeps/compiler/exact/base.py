@@ -1,54 +1,81 @@
 """Defining a function by the types of its arguments, calling C, and giving up."""
 
 import ctypes
-import threading
+import inspect
+import re
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
-import llvmlite.binding
 import numba
 from numba import types
 from numba.extending import overload
+
+from aoi_testbed.sweeps.compiler.internals import StrictCompiler, last_given_up, native, refuse
 
 Type = Any  # numba's type of an argument
 Code = Any  # a plain function for numba to compile, or None where the types have none
 
 OPTIONS = {"error_model": "numpy", "forceinline": True, "boundscheck": False}
 DEFINED: dict[str, Any] = {}
-WHOLE = (types.Integer, types.Boolean)
-NUMBER = (*WHOLE, types.Float)
+EXACT_IN_A_FLOAT = 2**53
+_LETTERS = {types.boolean: "b", types.int64: "i", types.float64: "f"}
 
-last_given_up = threading.local()
 _callbacks: list[Any] = []  # kept alive
 
+function = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+policy_function = numba.njit(
+    no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=StrictCompiler, **OPTIONS
+)
 
-def function(plain: Callable[..., Any]) -> Any:
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(plain)
+
+def letter(value: Type) -> str:
+    """b, i or f for a number; B, I or F for a row of them; T for a table; - for None; else ?."""
+    if value is None or isinstance(value, types.NoneType | types.Omitted):
+        return "-"
+    if isinstance(value, types.Array):
+        return _LETTERS.get(value.dtype, "?").upper() if value.ndim == 1 else "T"
+    return _LETTERS.get(types.unliteral(value), "?") if isinstance(value, types.Type) else "?"
 
 
-def by_types(name: str = "") -> Callable[[Any], Any]:
-    """Decorates a function that takes the arguments' types, and returns the code for them."""
+def are(pattern: str, *values: Type) -> bool:
+    """Whether the letters of these types match a regular expression."""
+    return bool(re.fullmatch(pattern, "".join(map(letter, values))))
+
+
+def element(value: Type) -> Type:
+    return value.dtype if isinstance(value, types.Array) else value
+
+
+def is_list(value: Type) -> bool:
+    return isinstance(value, types.List | types.UniTuple) and are("[bif]", value.dtype)
+
+
+def by_types(advice: str, name: str = "") -> Callable[[Any], Any]:
+    """Decorates a function that takes the arguments' types, and returns the code for them.
+
+    Where it returns None the policy is refused, and `advice` says what to write instead.
+    """
 
     def define(chooser: Any) -> Any:
         def stub(*arguments: Any, **options: Any) -> Any:
             raise NotImplementedError("only compiled code can call this")
 
+        def choose(*arguments: Type, **options: Type) -> Code:
+            try:
+                inspect.signature(chooser).bind(*arguments, **options)
+            except TypeError:
+                refuse(advice)
+            code = chooser(*arguments, **options)
+            # numba asks again with the number in place of a value that may be None.
+            may_be_none = any(isinstance(each, types.Optional) for each in arguments)
+            return code if code or may_be_none else refuse(advice)
+
         stub.__name__ = stub.__qualname__ = name or chooser.__name__
-        overload(stub, jit_options=OPTIONS, strict=False)(chooser)
+        overload(stub, jit_options=OPTIONS, strict=False)(choose)
         DEFINED[stub.__name__] = stub
         return stub
 
     return define
-
-
-def refuse(reason: str) -> NoReturn:
-    raise numba.TypingError(f"«{reason}»")  # the marks let it be found in numba's long report
-
-
-def native(name: str, address: Any, signature: Any) -> Any:
-    """A C function, linked by name so that the code which calls it can be cached."""
-    llvmlite.binding.add_symbol(f"aoi_{name}", ctypes.cast(address, ctypes.c_void_p).value)
-    return types.ExternalFunction(f"aoi_{name}", signature)
 
 
 def callback(plain: Callable[..., None], arguments: int) -> Any:
@@ -64,23 +91,10 @@ def _note_site(site: int) -> None:
 _note = callback(_note_site, 1)
 
 
-@by_types()
+@by_types("")
 def give_up(site: Type) -> Code:
     def code(site: int) -> None:
         _note(site)
         raise ArithmeticError
 
     return code
-
-
-def element(value: Any) -> Any:
-    return value.dtype if isinstance(value, types.Array) else value
-
-
-def is_narrow(value: Any) -> bool:
-    """numpy keeps to the width of a small integer, where numba widens it."""
-    return isinstance(element(value), types.Integer) and element(value).bitwidth < 64
-
-
-def is_absent(value: Any) -> bool:
-    return value is None or isinstance(value, types.NoneType | types.Omitted)

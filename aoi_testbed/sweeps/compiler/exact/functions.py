@@ -6,28 +6,25 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from aoi_testbed.sweeps.compiler.exact.arithmetic import LIBM, real_power
+from aoi_testbed.sweeps.compiler.exact.arithmetic import LIBM, real_power, small
 from aoi_testbed.sweeps.compiler.exact.base import (
     DEFINED,
-    NUMBER,
-    WHOLE,
+    EXACT_IN_A_FLOAT,
     Code,
     Type,
+    are,
     by_types,
-    element,
     function,
     give_up,
-    is_absent,
-    is_narrow,
-    native,
-    refuse,
+    is_list,
 )
+from aoi_testbed.sweeps.compiler.internals import native
 from aoi_testbed.sweeps.compiler.vocabulary import FROM_LIBM
 
-_LARGEST_WHOLE = 2.0**53
-_add, _truediv, _floordiv, _mod, _neg = (
-    DEFINED[name] for name in ("add", "truediv", "floordiv", "mod", "neg")
-)
+_add, _truediv, _neg = (DEFINED[name] for name in ("add", "truediv", "neg"))
+_ONE_NUMBER = "this function is compiled for one int or float; give it only that"
+_ONE_TYPE = "min and max are compiled for numbers of one type; write 0.0 for 0, or use float()"
+_BY_KEY = "min, max and sorted are compiled for keys that are numbers; make the key one number"
 
 
 def _from_libm(name: str, routine: Any) -> Any:
@@ -38,13 +35,11 @@ def _from_libm(name: str, routine: Any) -> Any:
             give_up(site)
         return result
 
-    @by_types(f"math_{name}")
+    @by_types(_ONE_NUMBER, f"math_{name}")
     def choose(site: Type, x: Type, base: Type = None) -> Code:
-        if not isinstance(x, NUMBER):
-            return None
-        if is_absent(base):
+        if are("[if]-", x, base):
             return lambda site, x, base=None: checked(site, x)
-        if name == "log" and isinstance(base, NUMBER):
+        if name == "log" and are("[if]{2}", x, base):
             return lambda site, x, base=None: _truediv(site, checked(site, x), checked(site, base))
         return None
 
@@ -54,22 +49,33 @@ for _name in FROM_LIBM:
     _from_libm(_name, native(_name, getattr(LIBM, _name), types.float64(types.float64)))
 
 
-@by_types()
+@by_types("math.pow is compiled for two ints or floats; give it those")
 def math_pow(site: Type, a: Type, b: Type) -> Code:
-    return real_power if isinstance(a, NUMBER) and isinstance(b, NUMBER) else None
+    return real_power if are("[if]{2}", a, b) else None
+
+
+def _of_a_float(name: str, plain: Any) -> None:
+    @by_types(_ONE_NUMBER, name)
+    def choose(site: Type, x: Type) -> Code:
+        return (lambda site, x: plain(np.float64(x))) if are("[bif]", x) else None
+
+
+_of_a_float("py_float", float)
+for _name in ("isnan", "isinf", "isfinite", "fabs"):
+    _of_a_float(f"math_{_name}", getattr(math, _name))
 
 
 def _to_whole(name: str, rounding: Any) -> Any:
     def of_real(site: int, x: Any) -> Any:
-        if not abs(x) < _LARGEST_WHOLE:
+        if not abs(x) < EXACT_IN_A_FLOAT:
             give_up(site)
         return np.int64(rounding(x))
 
-    @by_types(name)
+    @by_types(_ONE_NUMBER, name)
     def choose(site: Type, x: Type) -> Code:
-        if isinstance(x, WHOLE):
+        if name == "py_int" and are("[bi]", x):
             return lambda site, x: np.int64(x)
-        return of_real if isinstance(x, types.Float) else None
+        return of_real if are("[if]", x) else None
 
 
 _to_whole("py_int", np.int64)
@@ -78,28 +84,33 @@ _to_whole("math_floor", np.floor)
 _to_whole("math_ceil", np.ceil)
 
 
-@by_types()
+@by_types(_ONE_NUMBER)
 def py_abs(site: Type, x: Type) -> Code:
-    if x == types.int64:
+    if are("i", x):
         return lambda site, x: _neg(site, x) if x < 0 else x
-    return (lambda site, x: np.abs(x)) if element(x) in (types.int64, types.float64) else None
+    return (lambda site, x: np.abs(x)) if are("[fIF]", x) else None
 
 
-def _are_numbers(*values: Any) -> Any:
-    return all(isinstance(value, NUMBER) and not is_narrow(value) for value in values)
+@by_types(_ONE_NUMBER)
+def as_real(site: Type, x: Type) -> Code:
+    return (lambda site, x: np.float64(small(site, x))) if are("[if]", x) else None
 
 
-@by_types()
+@by_types(_ONE_TYPE)
 def py_max(site: Type, a: Type, b: Type) -> Code:
-    return (lambda site, a, b: b if b > a else a) if _are_numbers(a, b) else None
+    return (lambda site, a, b: b if b > a else a) if are("bb|ii|ff", a, b) else None
 
 
-@by_types()
+@by_types(_ONE_TYPE)
 def py_min(site: Type, a: Type, b: Type) -> Code:
-    return (lambda site, a, b: b if b < a else a) if _are_numbers(a, b) else None
+    return (lambda site, a, b: b if b < a else a) if are("bb|ii|ff", a, b) else None
 
 
-@by_types()
+def _are_keyed(pairs: Type) -> bool:
+    return isinstance(pairs.dtype, types.BaseTuple) and are("[bif]", pairs.dtype[0])
+
+
+@by_types(_BY_KEY)
 def best_by_key(site: Type, pairs: Type, largest: Type) -> Code:
     def code(site: int, pairs: Any, largest: Any) -> Any:
         if not len(pairs):
@@ -110,10 +121,10 @@ def best_by_key(site: Type, pairs: Type, largest: Type) -> Code:
                 best = pair
         return best[1]
 
-    return code
+    return code if _are_keyed(pairs) else None
 
 
-@by_types()
+@by_types(_BY_KEY)
 def sorted_by_key(site: Type, pairs: Type, reverse: Type) -> Code:
     def code(site: int, pairs: Any, reverse: Any) -> Any:
         for end in range(len(pairs)):
@@ -128,43 +139,49 @@ def sorted_by_key(site: Type, pairs: Type, reverse: Type) -> Code:
             pairs[place] = pair
         return [pair[1] for pair in pairs]
 
-    return code
+    return code if _are_keyed(pairs) and are("b", reverse) else None
 
 
-def _is_row(items: Any) -> Any:
-    is_array = isinstance(items, types.Array) and items.ndim == 1
-    return (is_array or isinstance(items, types.List | types.UniTuple)) and _are_numbers(
-        items.dtype
-    )
-
-
-@by_types()
+@by_types("sum() rounds Python's floats and numpy's differently; use np.sum of a list or a row")
 def py_sum(site: Type, items: Type) -> Code:
     def code(site: int, items: Any) -> Any:
+        if is_real and not len(items):  # the sum is then an int
+            give_up(site)
         total = zero
         for item in items:
             total = _add(site, total, item)
         return total
 
-    if not _is_row(items):
-        return None
-    if items.dtype == types.float64 and not isinstance(items, types.Array):
-        refuse("sum() rounds Python's floats and numpy's differently; use np.sum of an array")
-    zero = 0.0 if items.dtype == types.float64 else 0
-    return code
+    is_real = are("F", items)
+    zero = 0.0 if is_real else 0
+    return code if are("[BIF]", items) or (is_list(items) and are("[bi]", items.dtype)) else None
 
 
-@by_types()
-def py_any(site: Type, items: Type) -> Code:
-    return (lambda site, items: bool(np.asarray(items).any())) if _is_row(items) else None
+def _is_sequence(items: Type) -> bool:
+    return isinstance(items, types.Array | types.List | types.UniTuple | types.RangeType)
 
 
-@by_types()
-def py_all(site: Type, items: Type) -> Code:
-    return (lambda site, items: bool(np.asarray(items).all())) if _is_row(items) else None
+@by_types("a loop is compiled over a range, an array, or a list or tuple of one type; use one")
+def sequence(site: Type, items: Type) -> Code:
+    return (lambda site, items: items) if _is_sequence(items) else None
 
 
-@by_types()
+@by_types("len is compiled for a range, an array, or a list or tuple of one type; use one")
+def py_len(site: Type, items: Type) -> Code:
+    return (lambda site, items: len(items)) if _is_sequence(items) else None
+
+
+@by_types("range and enumerate count in ints; put int() around the number")
+def whole(site: Type, x: Type) -> Code:
+    return (lambda site, x: x + 0) if are("i", x) else None
+
+
+@by_types("a list is compiled only if it holds numbers; use an array that setup() creates")
+def item(site: Type, x: Type) -> Code:
+    return (lambda site, x: x) if are("[bif]", x) else None
+
+
+@by_types("")
 def bound(site: Type, has_value: Type, value: Type) -> Code:
     def code(site: int, has_value: Any, value: Any) -> Any:
         if not has_value:
@@ -178,7 +195,7 @@ def _present(value: Any) -> Any:
     return value.type if isinstance(value, types.Optional) else value
 
 
-@by_types()
+@by_types("choose() may return something other than an int or None; put int() around it")
 def channel(site: Type, chosen: Type, count: Type) -> Code:
     def code(site: int, chosen: Any, count: Any) -> Any:
         if chosen is None:
@@ -187,39 +204,17 @@ def channel(site: Type, chosen: Type, count: Type) -> Code:
             give_up(site)
         return np.int64(chosen + 0)
 
-    if is_absent(chosen):
+    if are("-", chosen):
         return lambda site, chosen, count: 0
-    if not isinstance(_present(chosen), types.Integer):
-        refuse("choose() may return something other than a whole number or None")
-    return code
+    return code if are("i", _present(chosen)) else None
 
 
-@by_types()
+@by_types("reading() may return something other than a number or None; return a float")
 def reading(site: Type, value: Type) -> Code:
     def code(site: int, value: Any) -> None:
-        if value is not None and not abs(value + 0.0) < _LARGEST_WHOLE:
+        if value is not None and not abs(value + 0.0) < EXACT_IN_A_FLOAT:
             give_up(site)
 
-    if is_absent(value):
+    if are("-", value):
         return lambda site, value: None
-    if not isinstance(_present(value), types.Integer | types.Float):
-        refuse("reading() may return something other than a number or None")
-    return code
-
-
-@by_types()
-def py_divmod(site: Type, a: Type, b: Type) -> Code:
-    return (
-        (lambda site, a, b: (_floordiv(site, a, b), _mod(site, a, b)))
-        if _are_numbers(a, b)
-        else None
-    )
-
-
-@by_types()
-def py_reversed(site: Type, items: Type) -> Code:
-    if isinstance(items, types.RangeType):
-        return lambda site, items: list(items)[::-1]
-    return (
-        (lambda site, items: items[::-1]) if isinstance(items, types.Array | types.List) else None
-    )
+    return code if are("[if]", _present(value)) else None

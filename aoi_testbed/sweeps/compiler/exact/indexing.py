@@ -5,19 +5,16 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from aoi_testbed.sweeps.compiler.exact.base import (
-    NUMBER,
-    Code,
-    Type,
-    by_types,
-    element,
-    give_up,
-    is_narrow,
-    refuse,
+from aoi_testbed.sweeps.compiler.exact.base import Code, Type, are, by_types, element, give_up
+from aoi_testbed.sweeps.compiler.internals import refuse
+
+_ADVICE = (
+    "an index is compiled if it is an int or a slice, or a mask or an array of ints for one row; "
+    "use int(), or take a table one row at a time"
 )
 
 
-@by_types()
+@by_types(_ADVICE)
 def _inside(site: Type, index: Type, length: Type) -> Code:
     """The index, once it is known to fit."""
 
@@ -38,37 +35,37 @@ def _inside(site: Type, index: Type, length: Type) -> Code:
         for each in index:
             if not -length <= each < length:
                 give_up(site)
-        return index
+        return index.copy()  # a store through it may change it
 
     if isinstance(index, types.SliceType):
         return lambda site, index, length: index
-    if isinstance(index, types.Array) and index.ndim == 1:
-        return {types.boolean: mask, types.int64: several}.get(index.dtype)
-    return single if isinstance(index, types.Integer) else None
+    return (
+        mask
+        if are("B", index)
+        else several
+        if are("I", index)
+        else single
+        if are("i", index)
+        else None
+    )
 
 
-@by_types()
+@by_types(_ADVICE)
 def _checked(site: Type, items: Type, index: Type) -> Code:
     def pair(site: int, items: Any, index: Any) -> Any:
         return _inside(site, index[0], items.shape[0]), _inside(site, index[1], items.shape[1])
 
-    def triple(site: int, items: Any, index: Any) -> Any:
-        first, second, third = index
-        rows, columns, layers = items.shape[:3]
-        return (
-            _inside(site, first, rows),
-            _inside(site, second, columns),
-            _inside(site, third, layers),
-        )
-
     if isinstance(index, types.BaseTuple):
-        return {2: pair, 3: triple}.get(len(index)) if isinstance(items, types.Array) else None
-    if isinstance(items, types.List | types.UniTuple) and isinstance(index, types.Integer):
+        is_plain = all(are("i", each) or isinstance(each, types.SliceType) for each in index)
+        return pair if are("T", items) and len(index) == 2 and is_plain else None
+    if isinstance(index, types.Array) and not are("[BIF]", items):
+        return None
+    if isinstance(items, types.List | types.UniTuple) and are("i", index):
         return lambda site, items, index: np.int64(_inside(site, index, len(items)))
     return lambda site, items, index: _inside(site, index, len(items))
 
 
-@by_types()
+@by_types(_ADVICE)
 def get(site: Type, items: Type, index: Type) -> Code:
     if isinstance(items, types.Array | types.List | types.UniTuple):
         return lambda site, items, index: items[_checked(site, items, index)]
@@ -78,33 +75,30 @@ def get(site: Type, items: Type, index: Type) -> Code:
     return None
 
 
-@by_types()
+@by_types("the value is not of the type that is stored there; convert it with int() or float()")
 def put(site: Type, value: Type, items: Type, index: Type) -> Code:
     def store(site: int, value: Any, items: Any, index: Any) -> None:
         items[_checked(site, items, index)] = value
 
-    def store_if_it_fits(site: int, value: Any, items: Any, index: Any) -> None:
-        if not lowest <= value <= highest:
+    def store_row(site: int, value: Any, items: Any, index: Any) -> None:
+        given, place = value.copy(), _checked(site, items, index)
+        if items[place].shape != given.shape:
             give_up(site)
-        items[_checked(site, items, index)] = value
+        items[place] = given
 
-    if not (isinstance(items, types.Array | types.List) and isinstance(element(value), NUMBER)):
+    if isinstance(items, types.List):
+        return store if are("i(bb|ii|ff)", index, items.dtype, value) else None
+    if not isinstance(items, types.Array):
         return None
-    if isinstance(items, types.Array) and not items.mutable:
-        refuse("an array outside the policy is changed, and sources would share it")
-    given, held = element(value), items.dtype
-    if given == held or held == types.float64:
-        return store
-    if isinstance(items, types.List) or isinstance(value, types.Array):
-        refuse(f"a {given} is stored among values of {held}")
-    if isinstance(held, types.Integer) and (is_narrow(held) or given == types.float64):
-        lowest, highest = max(held.minval, -(2**62)), min(held.maxval, 2**62)
-        return store_if_it_fits
-    return store
+    if not items.mutable:
+        refuse("an array outside the policy is changed; create it in setup(), on self")
+    if not are("f[bif]|[bi]{2}", items.dtype, element(value)):
+        return None
+    return store if are("[bif]", value) else store_row if are("[BIF]", value) else None
 
 
-@by_types()
+@by_types("fill is compiled for an array and a number; give it those")
 def fill(site: Type, items: Type, value: Type) -> Code:
-    if isinstance(items, types.Array) and isinstance(value, NUMBER):
+    if are("[BIFT][bif]", items, value):
         return lambda site, items, value: put(site, value, items, slice(None, None))
     return None

@@ -1,0 +1,83 @@
+"""Random expressions give the same bits compiled as in Python, or compiled code gives up.
+
+Set POLICY_SEEDS to a number to try more seeds.
+"""
+
+import os
+import re
+
+import numpy as np
+import pytest
+
+from aoi_testbed.sweeps import loops
+from aoi_testbed.sweeps.compiler import vocabulary
+from aoi_testbed.sweeps.compiler.build import CompiledPolicy
+from aoi_testbed.sweeps.compiler.translation import CHOOSE, GAVE_UP, OBSERVE
+from aoi_testbed.sweeps.players import PythonPlayers
+from shared.scenario import build_scenario
+from support.generated_policies import FORMS, WIDTH, generate
+
+pytestmark = pytest.mark.xdist_group("compiler")
+
+ODD_FLOATS = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, 2.5, 2.0**53, 1e308, 5e-324, np.inf, -np.inf, np.nan]
+ODD_INTS = [0, 1, -1, 2, 63, 64, 2**31, 2**53 + 1, 2**62, 2**63 - 1, -(2**63)]
+
+
+def inputs(dice):
+    odd = dice.random(WIDTH) < dice.choice([0, 0, 0.2, 1])
+    return {
+        "x": np.where(odd, dice.choice(ODD_FLOATS, WIDTH), dice.normal(1, 2, WIDTH)),
+        "k": np.where(odd, dice.choice(ODD_INTS, WIDTH), dice.integers(-3, 9, WIDTH)),
+        "y": dice.random(WIDTH),
+        "m": dice.random(WIDTH) < dice.choice([0, 0.5, 0.5, 1]),
+        "table": dice.random((3, WIDTH)),
+    }
+
+
+def outcome(policy):
+    """As text, in which -0.0 is not 0.0, and NaN is NaN."""
+    return repr((policy.result.tolist(), policy.whole.tolist(), policy.rng.random()))
+
+
+@pytest.mark.timeout(600)  # compiling takes minutes on a slow host
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kinds", ["bi", "f", "BIF"])
+@pytest.mark.parametrize("seed", range(int(os.environ.get("POLICY_SEEDS", "1"))))
+def test_every_bit_is_pythons(seed, kinds, tmp_path):
+    text, lines = generate(seed, kinds)
+    (tmp_path / "generated.py").write_text(text)
+    scenario = build_scenario({"policy": [f"{tmp_path}/generated.py:Generated"]})
+    ours, theirs = (PythonPlayers(scenario).policies[0].inner for _ in range(2))
+    state = CompiledPolicy(ours).state_of(ours, scenario.channels)
+    dice, compared, different = np.random.default_rng(seed), set(), {}
+
+    def ask(task, slot, value):
+        return loops.run_kernel(loops.ask, state.ctypes.data, task, slot, value, True, slot % 4 > 0)
+
+    for slot in [*range(1, 100), *map(int, dice.integers(1000, 10**9, 200))]:
+        for name, values in inputs(dice).items():
+            getattr(ours, name)[:] = getattr(theirs, name)[:] = values
+        assert ask(OBSERVE, slot, 1) == 0
+        theirs.observe(slot, 1, True, slot % 4 > 0)
+        for age, line in enumerate(lines):
+            ours.result[:], ours.whole[:] = theirs.result, theirs.whole
+            ours.rng.bit_generator.state = theirs.rng.bit_generator.state
+            if ask(CHOOSE, slot, age) == GAVE_UP:
+                continue
+            compared.add(line)
+            try:
+                theirs.choose(slot, age)
+                expected = outcome(theirs)
+            except Exception as error:
+                expected = repr(error)
+            if (found := outcome(ours)) != expected:
+                different[line] = slot, found, expected, theirs.x[:2], theirs.k[:2]
+    assert not different, "\n".join(map(str, different.items()))
+    assert len(compared) > 0.9 * len(lines)  # giving up is always right, and so proves nothing
+
+
+def test_the_whole_vocabulary_is_generated():
+    used = set(re.findall(r"\w+", generate(0, FORMS)[0]))
+    functions = (*vocabulary.OF_ROWS, *vocabulary.OF_REALS, *vocabulary.OTHER_FUNCTIONS)
+    methods = (*vocabulary.DRAWS, *vocabulary.OTHER_METHODS, *vocabulary.LIST_METHODS)
+    assert {*(each.__name__ for each in functions), *methods} - used == {"absolute"}  # np.abs
