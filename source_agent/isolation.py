@@ -145,7 +145,7 @@ class StateWatch:
         for (name, value), shared in itertools.product(values.items(), self._first.mutables):
             is_array = isinstance(value, np.ndarray)
             if np.may_share_memory(value, shared) if is_array else value is shared:
-                return name
+                return str(name)
         return None
 
     def caveat(self, policy: Policy) -> Caveat | None:

@@ -27,7 +27,6 @@ from shared.ports import LOOPBACK, claim_port
 from source_agent.shelf import Shelf
 
 _Path = str | os.PathLike[str]
-_WATCH_S = 0.02
 
 
 class IncompleteRun(TestbedError):
@@ -67,25 +66,6 @@ def _holding(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
         else:
             shelf.classes.update(classes)
         yield
-
-
-@contextlib.contextmanager
-def _watching(database: Path) -> Iterator[None]:
-    """Tells a database that has gone from one that the monitor's process never made."""
-    appeared, ended = threading.Event(), threading.Event()
-
-    def watch() -> None:
-        while not ended.wait(_WATCH_S):
-            if database.exists():
-                return appeared.set()
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield
-    finally:
-        ended.set()
-    if appeared.is_set() and not database.exists():
-        raise gone(database)
 
 
 def run(
@@ -135,12 +115,10 @@ def run(
             interrupted = run_in_process(scenario, folder)
         elif broker:
             endpoint = parse_endpoint(broker, username, password, _path("ca_file", ca_file))
-            with _watching(folder / DATABASE):
                 interrupted = over_mqtt.run_on_given_server(
                     scenario, folder, namespace, endpoint, web_port
                 )
         else:
-            with _watching(folder / DATABASE):
                 interrupted = over_mqtt.run_on_own_server(
                     scenario, folder, namespace, listen, port, web_port
                 )

@@ -17,6 +17,7 @@ from aoi_testbed.launch.server.access import plan_local_server
 from aoi_testbed.launch.server.invitation import invitation, own_invitation
 from aoi_testbed.launch.server.local import local_server
 from aoi_testbed.launch.supervisor import Launch, Launcher
+from monitor.storage.database import gone
 from monitor.storage.run_store import DATABASE, Store
 from monitor.summaries.account import SUMMARY, Account
 from shared.errors import TestbedError
@@ -125,6 +126,8 @@ async def _launch(launch: Launch, launcher: Launcher, welcome: str | None) -> No
         with contextlib.closing(Store(launch.folder)) as store:
             if store.meta["run"] != launcher.run_id:
                 raise TestbedError(f"another run took {launch.folder} first; choose another --out")
+    elif launcher.slots_played:
+        raise gone(launch.folder / DATABASE)
 
 
 def final_summary(folder: Path, interrupted: bool) -> dict[str, Any]:

@@ -142,6 +142,10 @@ class Launcher:
     def has_begun(self) -> bool:
         return bool(self._children)
 
+    @property
+    def slots_played(self) -> int:
+        return self._injector.status.slot if self._injector.status else 0
+
     def stop(self, reason: str) -> None:
         if not self._stop_reason:
             self._stop_reason = reason
@@ -150,10 +154,10 @@ class Launcher:
 
     def _keep_broker_running(self) -> bool:
         """Returns whether it runs. It removes its notes once they can be of no use."""
-        exit_status, status = self._broker.exit_status, self._injector.status
+        exit_status = self._broker.exit_status
         if exit_status is None or exit_status >= 0 or self._stop_reason:
             return exit_status is None
-        slot = status.slot if status else 0
+        slot = self.slots_played
         self._broker_deaths[slot] += 1
         if self._broker_deaths[slot] > _RESTARTS_AT_ONE_SLOT or not self._notes.exists():
             return False
@@ -167,7 +171,7 @@ class Launcher:
         with progress_bar(self._launch.scenario.slots, "slots") as show:
             while self._keep_broker_running() and loop.time() < self._kill_at:
                 status = self._injector.status
-                show(status.slot if status else 0)
+                show(self.slots_played)
                 if not (status and status.phase == "ended"):
                     self._check_children(has_begun=bool(status and status.phase != "joining"))
                 is_playing = status and status.phase == "running" and status.slot

@@ -160,7 +160,8 @@ class Account:
         try:
             write_text(self.store.path.with_name(SUMMARY), json.dumps(summary, indent=1) + "\n")
         except TestbedError as error:
-            if not self._summary_failed or self.store.meta["closed"]:
+            is_news = not self._summary_failed or self.store.meta["closed"]
+            if is_news and self.store.path.exists():
                 log.warning("warning: %s; %s is not affected", error, self.store.path.name)
             self._summary_failed = True
         return summary
