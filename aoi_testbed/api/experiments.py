@@ -3,7 +3,6 @@
 import contextlib
 import os
 import sys
-import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,6 @@ from aoi_testbed.inputs.folders import folder_for_run
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
 from aoi_testbed.launch.interruption import deferring_termination
 from monitor import Run, Sweep
-from monitor.storage.database import gone
-from monitor.storage.run_store import DATABASE
 from monitor.summaries.run_text import describe, headline
 from monitor.summaries.sweep_summary import describe_sweep
 from shared import spelling
@@ -115,13 +112,13 @@ def run(
             interrupted = run_in_process(scenario, folder)
         elif broker:
             endpoint = parse_endpoint(broker, username, password, _path("ca_file", ca_file))
-                interrupted = over_mqtt.run_on_given_server(
-                    scenario, folder, namespace, endpoint, web_port
-                )
+            interrupted = over_mqtt.run_on_given_server(
+                scenario, folder, namespace, endpoint, web_port
+            )
         else:
-                interrupted = over_mqtt.run_on_own_server(
-                    scenario, folder, namespace, listen, port, web_port
-                )
+            interrupted = over_mqtt.run_on_own_server(
+                scenario, folder, namespace, listen, port, web_port
+            )
         summary = over_mqtt.final_summary(folder, interrupted)
         if verbose:
             print(describe(summary), flush=True)
