@@ -55,7 +55,7 @@ def test_every_bit_is_pythons(name):
 
 
 ERRORS = [
-    *("IndexError", "IndexError", "ValueError", "ZeroDivisionError", "UnboundLocalError"),
+    *("IndexError", "IndexError", "ValueError", "ZeroDivisionError", "ValueError"),
     *("ValueError", "OverflowError", "IndexError", "AssertionError", "ValueError", "ValueError"),
 ]
 
@@ -134,6 +134,8 @@ class Mine(Policy):
         ("some = [0.5]|some[0] = slot #", "float()"),
         ("self.done = self.row[0] > 1000 #", "one type"),
         ("self.done += 0.5 #", "0.0"),
+        ("if slot > 9:|    best = 1|self.row[0] = best #", "give it one before"),
+        ("self.done = None #", "one type"),
         ("self.flag += 1 #", "one type"),
         ("self.row[0] = ~self.flag #", "`not`"),
         ("self.row[0] = (slot > 1) + (age > 1) #", "int()"),

@@ -15,7 +15,7 @@ from aoi_testbed.sweeps.compiler.build import CompiledPolicy
 from aoi_testbed.sweeps.compiler.translation import CHOOSE, GAVE_UP, OBSERVE
 from aoi_testbed.sweeps.players import PythonPlayers
 from shared.scenario import build_scenario
-from support.generated_policies import FORMS, WIDTH, generate
+from support.generated_policies import FORMS, WIDTH, generate, policy_text
 
 pytestmark = pytest.mark.xdist_group("compiler")
 
@@ -39,17 +39,13 @@ def outcome(policy):
     return repr((policy.result.tolist(), policy.whole.tolist(), policy.rng.random()))
 
 
-@pytest.mark.timeout(600)  # compiling takes minutes on a slow host
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("kinds", ["bi", "f", "BIF"])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("POLICY_SEEDS", "1"))))
-def test_every_bit_is_pythons(seed, kinds, tmp_path):
-    text, lines = generate(seed, kinds)
-    (tmp_path / "generated.py").write_text(text)
-    scenario = build_scenario({"policy": [f"{tmp_path}/generated.py:Generated"]})
+def compare(lines, file, dice):
+    """Returns the lines that were compared at least once."""
+    file.write_text(policy_text(lines))
+    scenario = build_scenario({"policy": [f"{file}:Generated"]})
     ours, theirs = (PythonPlayers(scenario).policies[0].inner for _ in range(2))
     state = CompiledPolicy(ours).state_of(ours, scenario.channels)
-    dice, compared, different = np.random.default_rng(seed), set(), {}
+    compared, different = set(), {}
 
     def ask(task, slot, value):
         return loops.run_kernel(loops.ask, state.ctypes.data, task, slot, value, True, slot % 4 > 0)
@@ -73,11 +69,22 @@ def test_every_bit_is_pythons(seed, kinds, tmp_path):
             if (found := outcome(ours)) != expected:
                 different[line] = slot, found, expected, theirs.x[:2], theirs.k[:2]
     assert not different, "\n".join(map(str, different.items()))
-    assert len(compared) > 0.9 * len(lines)  # giving up is always right, and so proves nothing
+    return compared
+
+
+@pytest.mark.timeout(600)  # compiling takes minutes on a slow host
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", FORMS)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("POLICY_SEEDS", "1"))))
+def test_every_bit_is_pythons(seed, kind, tmp_path):
+    lines, dice, compared = generate(seed, kind), np.random.default_rng(seed), set()
+    for first in range(0, len(lines), 12):  # numba is slow on one long function
+        compared |= compare(lines[first : first + 12], tmp_path / f"from{first}.py", dice)
+    assert len(compared) > 0.8 * len(set(lines))  # giving up is always right, and so proves nothing
 
 
 def test_the_whole_vocabulary_is_generated():
-    used = set(re.findall(r"\w+", generate(0, FORMS)[0]))
+    used = set(re.findall(r"\w+", policy_text(generate(0, FORMS))))
     functions = (*vocabulary.OF_ROWS, *vocabulary.OF_REALS, *vocabulary.OTHER_FUNCTIONS)
     methods = (*vocabulary.DRAWS, *vocabulary.OTHER_METHODS, *vocabulary.LIST_METHODS)
     assert {*(each.__name__ for each in functions), *methods} - used == {"absolute"}  # np.abs

@@ -46,8 +46,7 @@ class Numbers(Noting):
     def choose(self, slot, age):
         x = self.rng.random()
         self.total += x
-        self.later = slot if self.later is None else self.later + 1
-        self.note(self.total + self.later + self.horizon)
+        self.note(self.total + (self.later is None) + self.horizon)
         self.note(max(x, 0.5, age / 9) + min(slot, 3) + scaled(x) + scaled(x, by=2))
         self.note(self.twice + self.half(slot) + TABLE[-(slot % 3) - 1] + float("inf") ** -1)
         self.note(1 if self.mode == "wide" else len({}))
@@ -91,8 +90,6 @@ class Failing(Policy):
 
     def choose(self, slot, age):
         late, how = int(slot == 300), self.how
-        if not late:
-            value = 1
         if how == 0:
             self.row[3 * late] = 1
         elif how == 1:
@@ -102,7 +99,7 @@ class Failing(Policy):
         elif how == 3:
             self.row[0] = 1 / (1 - late)
         elif how == 4:
-            self.row[0] = value
+            self.row[0] = self.row[late:1].max()
         elif how == 5:
             self.row[0] = self.rng.beta(1 - late, 1)
         elif how == 6:

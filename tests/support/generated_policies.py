@@ -36,17 +36,15 @@ FORMS = {
         *_each("$i @ $f", "<= >"),
         *_each("$b @ $b", "& | ^ and or"),
         *_each("math.@($f)", "isnan isinf isfinite"),
-        *_forms(
-            "not $f; bool($i); $i < $f <= $i; $i in $I; $i not in (1, 3); np.all($B); $F.any()"
-        ),
+        *_forms("not $f; bool($i); $i < $f <= $i; np.all($B); $F.any()"),
     ],
     "i": [
-        *_each("$i @ $i", "+ - * // % << >> & | ^"),
+        *_each("$i @ $i", "+ - * // % >> & | ^"),
         *_each("@($f)", "int round math.floor math.ceil"),
         *_each("np.@($F)", "argmax argmin count_nonzero"),
         *_each("@(range(9), key=lambda n: self.k[n] % 2 + $i)", "min max"),
         *_forms(
-            "-$i; ~$i; abs($i); pow($i, slot % 4); $i + $b; int($b); min($i, $i); $i or $i",
+            "-$i; ~$i; abs($i); $i ** (slot % 4); $i + $b; int($b); min($i, $i); $i or $i",
             "$i if $f else $i; $I.sum(); np.sum($B); $I.max(); len(np.flatnonzero($B))",
             "sum(n * v for n, v in enumerate($I, 1) if v); $I[$i % 9]; np.where($B)[0].size",
             "sorted(range(9), key=lambda n: self.x[n], reverse=$b)[2]; np.nonzero($B)[0][0]",
@@ -63,11 +61,11 @@ FORMS = {
         *_each("np.@($F)", "sum mean max min"),
         *_forms(
             "$i / $i; $i ** $f; $b * $f; -$f; abs($f); max($f, $f); min($f, $f, $f); float($i)",
-            "$f / max(1, $f); np.float64(min($i, $f)); math.pow($f, $i); math.log($i, $f)",
+            "$f / max(1, $f); np.float64(min($i, $f)); $i ** 0.5; math.log($i)",
             "np.log($i); np.exp($f); np.sqrt($i); np.maximum($i, $f); sum($F); max($F); $I.mean()",
             "$F[::-2].sum(); $F[$B].sum(); self.table[:, 2].sum(); self.table[slot % 3, $i % 5]",
             "np.sum([u * v for u, v in zip($F, $I)]); $F[$i % 9 : -1].mean(); self.looped($F, $f)",
-            "self.rng.random(); self.rng.standard_normal(); self.rng.exponential($f)",
+            "self.rng.random(); self.rng.normal()",
         ),
     ],
     "B": [
@@ -77,7 +75,7 @@ FORMS = {
     "I": _forms(
         "$I + $I; $I * $i; $I - $B; $I // $i; $I % $i; $I ** 2; -$I; $I & $i; np.abs($I)",
         "np.argsort($F); $I.argsort(kind='stable'); np.arange(19); np.arange(-4, 15); $I.cumsum()",
-        "np.where($B, $I, $i); np.minimum($I, $i); $B.astype(int); np.ones(19, dtype=int)",
+        "np.where($B, $I, $i); np.minimum($I, $i); $B * 1; np.ones(19, dtype=int)",
         "self.rng.permutation(19); self.rng.integers(1, 9, size=19); np.zeros_like($I)",
     ),
     "F": [
@@ -87,7 +85,7 @@ FORMS = {
         *_forms(
             "$I / $I; $f / $F; $I * $f; $B * $F; $F ** 2; abs($F); $F[::-1]; $F[$I % 19]",
             "np.maximum($F, $i); np.minimum($f, $F); np.where($B, $i, $F); np.full(19, $f)",
-            "np.zeros(19); $I.astype(float); (self.table * $f)[2]; self.changed($F, $B, $I)",
+            "np.zeros(19); $I * 1.0; (self.table * $f)[2]; self.changed($F, $B, $I)",
             "self.rng.beta($F, 2); self.rng.normal($F, self.y); self.rng.random(19)",
         ),
     ],
@@ -107,9 +105,9 @@ class Generated(Policy):
 
     def observe(self, slot, channel, acquired, success):
         self.flag = self.x[4] > self.y[4]
-        self.count += 1 if self.last is None else self.last % 3
+        last = slot if success else None
+        self.count += 1 if self.last is not None or last is None else last % 3
         self.level = 0.9 * self.level + self.y[5]
-        self.last = slot if success else None
 
     def counted(self, number):
         steps = 0
@@ -138,7 +136,7 @@ class Generated(Policy):
         row[1:] = row[:-1]
         row[mask] *= 1.1
         row[counts % 19] += counts
-        row[:2].fill(3)
+        row[:2] = 3
         self.rng.shuffle(row)
         return row
 """
@@ -154,17 +152,16 @@ def _filled(form, depth, dice):
 
 
 def generate(seed, kinds):
-    """The text of a policy, and its lines that `choose(slot, age)` picks from by `age`."""
+    """Lines that each store a random expression, one for each form of these kinds."""
     dice = random.Random(seed)
-    lines = [
+    return [
         f"self.{'result' if kind in 'fF' else 'whole'}[:] = {_filled(form, 1, dice)}"
         for kind in kinds
         for form in FORMS[kind]
     ]
-    text, choose = _HEAD, "    def choose(self, slot, age):\n"
-    for first in range(0, len(lines), 8):  # numba is slow on one long function
-        text += f"    def part{first}(self, slot, age):\n"
-        for age in range(first, min(first + 8, len(lines))):
-            text += f"        if age == {age}: {lines[age]}\n"
-        choose += f"        self.part{first}(slot, age)\n"
-    return text + choose, lines
+
+
+def policy_text(lines):
+    """Its `choose(slot, age)` runs the line whose index is `age`."""
+    cases = "".join(f"        if age == {age}: {line}\n" for age, line in enumerate(lines))
+    return f"{_HEAD}    def choose(self, slot, age):\n{cases}"

@@ -22,11 +22,6 @@ from shared.files import write_text
 from source_agent.policy import Policy
 
 
-class _TooNarrow(Exception):
-    def __init__(self, needed: dict[str, Kind]) -> None:
-        self.needed = needed
-
-
 class _Rejected(Exception):
     def __init__(self, reason: str, line: int) -> None:
         self.reason, self.line = reason, line
@@ -48,7 +43,7 @@ def _kept_copy(name: str, text: str) -> Path | None:
 def _entry(text: str) -> Any:
     try:
         from aoi_testbed.sweeps.compiler import exact  # noqa: F401, as it checks numpy's routines
-        from aoi_testbed.sweeps.compiler.internals import ENTRY_SIGNATURE, last_given_up
+        from aoi_testbed.sweeps.compiler.internals import ENTRY_SIGNATURE
     except Exception as error:
         raise _Rejected(f"this numpy or numba is not known to the compiler: {error}", 1) from None
 
@@ -56,12 +51,9 @@ def _entry(text: str) -> Any:
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(_kept_copy(name, text) or f"<{name}.py>")
     exec(compile(text, module.__file__, "exec"), vars(module))
-    last_given_up.too_narrow = {}
     try:
         return compiled(module.entry, ENTRY_SIGNATURE, for_c=True)
     except Exception as error:  # numba has many ways to fail, and none may stop a sweep
-        if last_given_up.too_narrow:
-            raise _TooNarrow(last_given_up.too_narrow) from None
         reason = re.search("«(.*?)»", report := str(error))
         line = re.search(rf"{name}\.py>?(?:\", line | \()(\d+)", report)  # the innermost is first
         cause = reason[1] if reason else "numba cannot compile this; use plain numbers and loops"
@@ -72,17 +64,12 @@ class CompiledPolicy:
     """Serves any source of the class whose attributes are of the same kinds."""
 
     def __init__(self, policy: Policy) -> None:
-        widened: dict[str, Kind] = {}
-        while True:
-            self._translation = Translation(policy, widened)
-            try:
-                self._entry = _entry(self._translation.text)
-                return
-            except _TooNarrow as narrow:
-                widened = widened | narrow.needed
-            except _Rejected as rejected:
-                site = self._translation.lines[rejected.line - 1][1]
-                raise NotCompiled(rejected.reason, site) from rejected.__cause__
+        self._translation = Translation(policy)
+        try:
+            self._entry = _entry(self._translation.text)
+        except _Rejected as rejected:
+            site = self._translation.lines[rejected.line - 1][1]
+            raise NotCompiled(rejected.reason, site) from rejected.__cause__
 
     def where_it_gave_up(self) -> str:
         from aoi_testbed.sweeps.compiler.internals import last_given_up
@@ -99,7 +86,7 @@ class CompiledPolicy:
                     return None
             for name, kind in self._translation.fields.items():
                 value = getattr(policy, name)
-                if kind.joined(Kind.of(value)) != kind or is_held_outside(policy, value):
+                if Kind.of(value) != kind or is_held_outside(policy, value):
                     return None
                 words += kind.as_words(value)
         except (AttributeError, ValueError):

@@ -5,18 +5,20 @@ import builtins
 import contextlib
 import inspect
 import itertools
-import math
 import operator
 import re
 from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType, ModuleType
-from typing import Any, NoReturn, Protocol
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from aoi_testbed.sweeps.compiler import vocabulary as words
-from aoi_testbed.sweeps.compiler.fields import Kind
+from aoi_testbed.sweeps.compiler.fields import GENERATOR, Kind
 from aoi_testbed.sweeps.compiler.sources import NotCompiled, Site
+
+if TYPE_CHECKING:
+    from aoi_testbed.sweeps.compiler.translation import Translation
 
 UNKNOWN: Any = object()  # the value of an expression that is not fixed before the run
 
@@ -26,18 +28,6 @@ _COMPARISONS: dict[type[ast.cmpop], Any] = {
     ast.In: lambda item, group: item in group,
     ast.NotIn: lambda item, group: item not in group,
 }
-
-
-class Program(Protocol):
-    """The module that the functions are written into."""
-
-    kind: type
-
-    def site(self, site: Site) -> int: ...
-    def function(self, function: FunctionType, is_method: bool) -> str: ...
-    def attribute(self, name: str) -> Any: ...
-    def field(self, name: str, site: Site, assigned: bool = False) -> Kind: ...
-    def constant_array(self, array: Any, site: Site) -> str: ...
 
 
 def local(name: str) -> str:
@@ -53,13 +43,14 @@ def is_text(value: Any) -> bool:
 
 
 class Expressions:
-    def __init__(self, program: Program, function: FunctionType, own_name: str | None) -> None:
+    def __init__(
+        self, program: "Translation", function: FunctionType, own_name: str | None
+    ) -> None:
         self._program = program
         self._function = function
         self._self = own_name
         self.variables: set[str] = set()
         self.bound: set[str] = set()  # those that are sure to have a value here
-        self.doubted: set[str] = set()  # those that were read while they might have none
         self.untouched: set[str] = set()  # the parameters that are never assigned
         self._renamed: dict[str, str] = {}  # those of comprehensions, which numba may mix up
         self._numbers = itertools.count()
@@ -141,24 +132,18 @@ class Expressions:
             self.refuse(node, f"`{ast.unparse(node)[:40]}` is {error}")
         if kind.dimensions:
             return self._program.constant_array(value, self.site(node))
-        match kind.element:
-            case "float64" if not math.isfinite(value):
-                return (
-                    f"({repr(float(value)).replace('inf', 'math.inf').replace('nan', 'math.nan')})"
-                )
-            case "float64" | "int64" | "bool":
-                return f"({np.array(value).item()!r})"
-            case "none":
-                return "None"
-        self.refuse(node, "a generator outside the policy is not compiled; draw from self.rng")
+        if kind.element == GENERATOR:
+            self.refuse(node, "a generator outside the policy is not compiled; draw from self.rng")
+        return f"({np.array(value).item()!r})"
 
     def _name(self, node: ast.Name) -> str:
         if node.id == self._self:
             self.refuse(node, "the policy itself is passed on; pass the attributes that are needed")
-        if node.id in self.bound:
-            return self._renamed.get(node.id, local(node.id))
-        self.doubted.add(node.id)
-        return self.checked("bound", node, f"has_{node.id}", local(node.id))
+        if node.id not in self.bound:  # numba would read it as 0
+            self.refuse(
+                node, f"{node.id} may have no value here; give it one before the if or loop"
+            )
+        return self._renamed.get(node.id, local(node.id))
 
     def _attribute(self, node: ast.Attribute) -> str:
         if not (name := self.own_attribute(node)):
@@ -230,11 +215,8 @@ class Expressions:
         match node.ops, node.comparators:
             case [ast.Is() | ast.IsNot() as test], [other] if self.fixed(other) is None:
                 return f"({self(node.left)} is {'not ' * isinstance(test, ast.IsNot)}None)"
-            case [ast.In() | ast.NotIn() as test], [other]:
-                found = self.checked("contains", node, self(node.left), self(other))
-                return f"(not {found})" if isinstance(test, ast.NotIn) else found
         if not all(type(test) in words.COMPARISONS for test in node.ops):
-            self.refuse(node, "this comparison is not compiled; use ==, <, `in` or `is None`")
+            self.refuse(node, "this comparison is not compiled; use ==, <, `is None` or a loop")
         parts = [self._real(part) for part in (node.left, *node.comparators)]
         if len(parts) == 2:
             return self.checked(words.COMPARISONS[type(node.ops[0])], node, *parts)
@@ -367,9 +349,13 @@ class Expressions:
             self.refuse(node.func)
         if function in (min, max, sorted):
             return self._ordering(node, function)
-        if function in (sum, list) and len(node.args) == 1 and not node.keywords:
-            items = self.checked("sequence", node, self._consumed(node.args[0]))
-            return self.checked("py_sum", node, items) if function is sum else f"list({items})"
+        if function in (len, sum, list) and len(node.args) == 1 and not node.keywords:
+            items = self.checked(
+                "sequence", node, (self if function is len else self._consumed)(node.args[0])
+            )
+            if function is sum:
+                return self.checked("py_sum", node, items)
+            return f"{function.__name__}({items})"
         if function is range and 1 <= len(node.args) <= 3 and not node.keywords:
             return f"range({', '.join(map(self._whole, node.args))})"
         for names, say in (

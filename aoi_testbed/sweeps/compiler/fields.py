@@ -1,6 +1,6 @@
 """The attributes that compiled methods use, and how each lies in a source's row of 64-bit words."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +13,12 @@ GENERATOR = "generator"
 class Kind:
     element: str
     dimensions: int = 0
-    optional: bool = False
 
     @classmethod
     def of(cls, value: object) -> Self:
         """Raises ValueError with what the value is, if compiled code cannot hold it."""
         if value is None:
-            return cls("none", optional=True)
+            return cls("none")
         if type(value) is np.ndarray:
             if value.dtype not in _ARRAYS:
                 raise ValueError(f"an array of {value.dtype}; use dtype=float, int or bool")
@@ -36,24 +35,17 @@ class Kind:
             return cls("int64")
         raise ValueError(f"a {type(value).__name__}; use a 64-bit number or a numpy array")
 
-    def joined(self, other: Self) -> Self:
-        """The kind that holds the values of both. Only None may share one with a number."""
-        if replace(self, optional=other.optional) == other:
-            return replace(self, optional=self.optional or other.optional)
-        for one, another in ((self, other), (other, self)):
-            if one.element == "none" and not another.dimensions and another.element != GENERATOR:
-                return replace(another, optional=True)
-        raise ValueError(
-            f"now {self} and now {other}; give it one type from setup() on, such as 0.0 or False"
-        )
-
     def __str__(self) -> str:
         name = self.element.removesuffix("64")
-        return f"a {self.dimensions}-D array of {name}" if self.dimensions else name
+        return (
+            f"a {self.dimensions}-D array of {name}"
+            if self.dimensions
+            else name.replace("none", "None")
+        )
 
     @property
     def words(self) -> int:
-        return 2 + 2 * self.dimensions if self.dimensions else 1 + self.optional
+        return 2 + 2 * self.dimensions if self.dimensions else 1
 
     def as_words(self, value: Any) -> list[int]:
         """An array is not copied: the words point at it, so the value must be kept alive."""
@@ -61,7 +53,5 @@ class Kind:
             return [0, value.ctypes.data, *value.shape, *value.strides]  # 0: no owner to release
         if self.element == GENERATOR:
             return [value.bit_generator.ctypes.bit_generator.value]
-        if value is None:
-            return [0, 0]
         word = np.float64(value).view(np.int64) if self.element == "float64" else value
-        return [int(word), 1][: self.words]
+        return [int(word or 0)]

@@ -203,39 +203,19 @@ def _type_of(kind: Kind) -> Any:
     if kind.element == "none":
         return types.none
     scalar = types.boolean if kind.element == "bool" else getattr(types, kind.element)
-    if kind.dimensions:
-        return types.Array(scalar, kind.dimensions, "C")
-    return types.Optional(scalar) if kind.optional else scalar
-
-
-def _kind_of(value: Any) -> Any:
-    if isinstance(value, types.Array) and value.mutable and value.layout == "C":
-        return Kind(str(value.dtype), value.ndim)
-    if isinstance(value, types.Optional) and not _kind_of(value.type).dimensions:
-        return Kind(_kind_of(value.type).element, optional=True)
-    if value == types.none:
-        return Kind("none", optional=True)
-    if value in (types.boolean, types.int64, types.float64):
-        return Kind(str(value))
-    raise ValueError("given no number or array of its own; give it one, such as array.copy()")
+    return types.Array(scalar, kind.dimensions, "C") if kind.dimensions else scalar
 
 
 def _array_at(
-    context: Any,
-    builder: Any,
-    array_type: Any,
-    data: Any,
-    shape: Any,
-    strides: Any,
-    owner: Any = None,
+    context: Any, builder: Any, array_type: Any, owner: Any, data: Any, *sizes: Any
 ) -> Any:
     array = context.make_array(array_type)(context, builder)
     item_size = _WORD(context.get_abi_sizeof(context.get_data_type(array_type.dtype)))
     context.populate_array(
         array,
         data=builder.inttoptr(data, array.data.type),
-        shape=shape,
-        strides=strides,
+        shape=list(sizes[: array_type.ndim]),
+        strides=list(sizes[array_type.ndim :]),
         itemsize=item_size,
         meminfo=owner and builder.inttoptr(owner, array.meminfo.type),
     )
@@ -250,23 +230,16 @@ class _Field:
         return [builder.gep(state, [_WORD(self.offset + i)]) for i in range(self.kind.words)]
 
     def load(self, context: Any, builder: Any, state: Any) -> Any:
-        words, count = list(map(builder.load, self._cells(builder, state))), self.kind.dimensions
+        words = list(map(builder.load, self._cells(builder, state)))
         for word in () if self.assigned else words:  # so that a loop reads it once
             word.set_metadata("invariant.load", builder.module.add_metadata([]))
-        if count:
-            owner, data, *sizes = words
-            owner = owner if self.assigned else None
-            return _array_at(context, builder, self.type, data, sizes[:count], sizes[count:], owner)
+        if self.kind.dimensions:
+            owner = words[0] if self.assigned else None
+            return _array_at(context, builder, self.type, owner, *words[1:])
         if self.type == types.none:
             return context.get_dummy_value()
-        plain = self.type.type if self.kind.optional else self.type
         convert = {types.boolean: builder.trunc, GENERATOR_TYPE: builder.inttoptr}
-        value = convert.get(plain, builder.bitcast)(words[0], context.get_value_type(plain))
-        if not self.kind.optional:
-            return value
-        maybe = context.make_helper(builder, self.type)
-        maybe.data, maybe.valid = value, builder.trunc(words[1], cgutils.bool_t)
-        return maybe._getvalue()
+        return convert.get(self.type, builder.bitcast)(words[0], context.get_value_type(self.type))
 
     def store(self, context: Any, builder: Any, state: Any, value: Any) -> None:
         if self.type == types.none:
@@ -276,9 +249,6 @@ class _Field:
             words = [builder.ptrtoint(each, _WORD) for each in (array.meminfo, array.data)]
             for sizes in (array.shape, array.strides):
                 words += cgutils.unpack_tuple(builder, sizes)
-        elif self.kind.optional:
-            maybe = context.make_helper(builder, self.type, value)
-            words = [maybe.data, maybe.valid]
         else:
             words = [value]
         for word, cell in zip(words, self._cells(builder, state), strict=True):
@@ -312,13 +282,9 @@ def field(name: str, offset: int, kind: Kind, assigned: bool) -> Any:
                 context.nrt.decref(builder, place.type, place.load(context, builder, values[0]))
             place.store(context, builder, *values)
 
-        try:
-            needed = kind.joined(_kind_of(types.unliteral(value)))
-        except ValueError as error:
-            refuse(f"self.{name} is {error}")
-        if needed != kind:  # it is None at some times, and a number at others
-            last_given_up.too_narrow[name] = needed
-            refuse(f"self.{name} needs a wider type")
+        if types.unliteral(value) != place.type or kind.element == GENERATOR:
+            advice = "give it one type from setup() on, such as 0.0, False, -1 or array.copy()"
+            refuse(f"self.{name} starts as {kind}, and is given another type; {advice}")
         return types.void(STATE_TYPE, place.type), emit
 
     @intrinsic
@@ -338,7 +304,7 @@ def scratch_words(typing: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         cells = builder.ptrtoint(cgutils.alloca_once(builder, _WORD, _SCRATCH_WORDS), _WORD)
         row = signature.return_type
-        return _array_at(context, builder, row, cells, [_WORD(_SCRATCH_WORDS)], [_WORD(8)])
+        return _array_at(context, builder, row, None, cells, _WORD(_SCRATCH_WORDS), _WORD(8))
 
     return numba.int64[::1](), emit
 

@@ -4,12 +4,16 @@ import ast
 import itertools
 from collections.abc import Iterator
 from types import FunctionType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aoi_testbed.sweeps.compiler import vocabulary as words
-from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, Expressions, Program, local
+from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, Expressions, local
 from aoi_testbed.sweeps.compiler.sources import Site, definition
+
+if TYPE_CHECKING:
+    from aoi_testbed.sweeps.compiler.translation import Translation
 
 Line = tuple[str, Site]
 
@@ -28,7 +32,7 @@ def _assigned(node: ast.AST) -> Iterator[str]:
 
 
 class Function:
-    def __init__(self, program: Program, function: FunctionType, is_method: bool) -> None:
+    def __init__(self, program: "Translation", function: FunctionType, is_method: bool) -> None:
         self._program = program
         self._tree = definition(function)
         first = [each.arg for each in (*self._tree.args.posonlyargs, *self._tree.args.args)][:1]
@@ -37,31 +41,15 @@ class Function:
         self._temporaries = itertools.count()
 
     def lines(self, name: str) -> list[Line]:
-        lines = self._define(self._tree, name)
-        # numba would read a variable without a value as 0. Flags are kept where that could happen.
-        unneeded = tuple(
-            f"has_{each} = " for each in set(_assigned(self._tree)) - self._say.doubted
-        )
-        return [(text, site) for text, site in lines if not text.lstrip().startswith(unneeded)]
-
-    def _define(self, node: ast.FunctionDef, name: str) -> list[Line]:
-        given = node.args
+        node, given = self._tree, self._tree.args
         if given.vararg or given.kwarg:
             self._say.refuse(node, "a function takes * or ** arguments; name each one")
         names = [each.arg for each in (*given.posonlyargs, *given.args, *given.kwonlyargs)]
         self._say.variables |= {*names, *_assigned(node)} - {self._own_name}
-        self._say.bound = (self._say.bound - set(_assigned(node))) | set(names)
+        self._say.bound = set(names)
         self._say.untouched = set(names) - set(_assigned(node))
         parameters = ", ".join("state" if each == self._own_name else local(each) for each in names)
-        site = self._say.site(node)
-        flags = [
-            (f"has_{each} = False", site) for each in sorted(set(_assigned(node)) - set(names))
-        ]
-        return [
-            (f"def {name}({parameters}):", site),
-            *_indented(flags),
-            *self._block(node.body, node),
-        ]
+        return [(f"def {name}({parameters}):", self._say.site(node)), *self._block(node.body, node)]
 
     def _block(self, body: list[ast.stmt], parent: ast.stmt) -> list[Line]:
         return _indented(self._statements(body) or [("pass", self._say.site(parent))])
@@ -80,11 +68,10 @@ class Function:
     def _pass(self, node: ast.Pass) -> list[str]:
         return []
 
-    def _break(self, node: ast.Break) -> list[str]:
-        return ["break"]
+    def _break(self, node: ast.Break | ast.Continue) -> list[str]:
+        return [ast.unparse(node)]
 
-    def _continue(self, node: ast.Continue) -> list[str]:
-        return ["continue"]
+    _continue = _break
 
     def _expr(self, node: ast.Expr) -> list[str]:
         return [] if isinstance(node.value, ast.Constant) else [self._say(node.value)]
@@ -118,19 +105,13 @@ class Function:
         after_body, self._say.bound = self._say.bound, before
         otherwise = self._block(node.orelse, node)
         self._say.bound &= after_body
-        return [f"if {test}:", *body, *self._else(node, otherwise)]
-
-    def _else(self, node: ast.If | ast.For | ast.While, block: list[Line]) -> list[Line]:
-        return [("else:", self._say.site(node)), *block] if node.orelse else []
+        return [f"if {test}:", *body, "else:", *otherwise]
 
     def _loop(self, node: ast.For | ast.While, head: str, before: set[str]) -> list[str | Line]:
-        targets = _assigned(ast.Expr(node.target)) if isinstance(node, ast.For) else ()
-        flags = [f"    has_{name} = True" for name in targets]
-        body = self._block(node.body, node)
-        self._say.bound = before.copy()
-        otherwise = self._block(node.orelse, node)
-        self._say.bound = before
-        return [head, *flags, *body, *self._else(node, otherwise)]
+        if node.orelse:
+            self._say.refuse(node, "a loop's `else` is not compiled; keep a flag, and test it")
+        body, self._say.bound = self._block(node.body, node), before
+        return [head, *body]
 
     def _while(self, node: ast.While) -> list[str | Line]:
         return self._loop(node, f"while {self._say.condition(node.test)}:", self._say.bound.copy())
@@ -157,8 +138,8 @@ class Function:
             self._program.field(name, self._say.site(target), assigned=True)
             return [f"set_{name}(state, {value})"]
         match target:
-            case ast.Name(name):
-                return [f"{self._say.pattern(target)} = {value}", f"has_{name} = True"]
+            case ast.Name():
+                return [f"{self._say.pattern(target)} = {value}"]
             case ast.Subscript(owner, index):
                 return [self._say.checked("put", target, value, self._say(owner), self._say(index))]
             case ast.Tuple(parts) | ast.List(parts):

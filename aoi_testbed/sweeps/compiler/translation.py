@@ -17,7 +17,7 @@ from source_agent.policy import Policy
 CHOOSE, OBSERVE, RELEASE = range(3)
 GAVE_UP = -1
 
-_HEAD = """import math
+_HEAD = """from math import inf, nan
 import numpy as np
 from aoi_testbed.sweeps.compiler import exact, internals
 from aoi_testbed.sweeps.compiler.fields import Kind
@@ -53,14 +53,12 @@ def is_held_outside(policy: Policy, value: Any) -> bool:
 
 
 class Translation:
-    def __init__(self, policy: Policy, widened: dict[str, Kind]) -> None:
-        """`widened` has the kinds of value that attributes are known to take later on."""
+    def __init__(self, policy: Policy) -> None:
         self.kind = type(policy)
         self.fields: dict[str, Kind] = {}
         self.texts: dict[str, Any] = {}  # the attributes whose values are written into the code
         self.sites: list[Site] = []
         self._policy = policy
-        self._widened = widened
         self._assigned: set[str] = set()
         self._names: dict[tuple[FunctionType, bool], str | None] = {}
         self._arrays: list[str] = []
@@ -169,8 +167,7 @@ class Translation:
                 reason = f"self.{name} belongs to the class or module; make a new one in setup()"
                 raise NotCompiled(reason, first_assignment(self.kind, name) or site)
             try:
-                kind = Kind.of(value)
-                self.fields[name] = kind.joined(self._widened.get(name, kind))
+                self.fields[name] = Kind.of(value)
             except ValueError as error:
                 origin = first_assignment(self.kind, name) or site
                 raise NotCompiled(f"self.{name} is {error}", origin) from None

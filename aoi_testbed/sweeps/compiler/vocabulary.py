@@ -16,7 +16,6 @@ OPERATORS: dict[type[ast.operator], str] = {
     ast.FloorDiv: "floordiv",
     ast.Mod: "mod",
     ast.Pow: "pow",
-    ast.LShift: "lshift",
     ast.RShift: "rshift",
     ast.BitAnd: "and_",
     ast.BitOr: "or_",
@@ -42,29 +41,28 @@ FROM_NUMBA = {
     **dict.fromkeys(("array", "copy", "flatnonzero", "nonzero", "zeros_like"), "[BIF]"),
     **dict.fromkeys(("abs", "sqrt"), "[ifIF]"),
     **dict.fromkeys(("ceil", "floor", "isfinite", "isinf", "isnan"), "[fF]"),
-    "cumsum": "[IF]",
+    **dict.fromkeys(("cumsum", "max", "min", "sort"), "[IF]"),
 }
 
-_OF_ROWS = "argsort max maximum mean min minimum sort sum where"
+_OF_ROWS = "argsort maximum mean minimum sum where"
 OF_ROWS: dict[Any, str] = {
     getattr(np, name): f"np_{name}" for name in (*FROM_UFUNCS, *FROM_NUMBA, *_OF_ROWS.split())
 }
-_MATH = "sqrt pow floor ceil isnan isinf isfinite fabs"
+_MATH = "sqrt floor ceil isnan isinf isfinite fabs"
 OF_REALS: dict[Any, str] = {  # they convert an int to a float first
     **{getattr(math, name): f"math_{name}" for name in (*FROM_LIBM, *_MATH.split())},
     **dict.fromkeys((float, np.float64), "py_float"),
 }
 OTHER_FUNCTIONS: dict[Any, str] = {
     **{getattr(np, name): f"np_{name}" for name in ("arange", "full", "ones", "zeros")},
-    **{each: f"py_{each.__name__}" for each in (int, abs, round, len)},
+    **{each: f"py_{each.__name__}" for each in (int, abs, round)},
     bool: "truth",
-    pow: "pow",
     sort_descending: "sort_descending",
 }
 KEYWORDS = ("dtype", "kind", "p")
 
 ARRAY_METHODS = "all any argmax argmin argsort copy cumsum max mean min nonzero sum".split()  # noqa: SIM905
-OTHER_METHODS = ("astype", "fill", "choice", "permutation", "shuffle")
+OTHER_METHODS = ("choice", "permutation", "shuffle")
 LIST_METHODS = ("append", "index")
 ATTRIBUTES = ("shape", "size")
 DTYPES: dict[Any, str] = {
@@ -76,13 +74,11 @@ DTYPES: dict[Any, str] = {
 # A generator's methods: the defaults of their parameters, where `...` is none.
 DRAWS: dict[str, dict[str, Any]] = {
     "random": {},
-    "standard_normal": {},
     "beta": {"a": ..., "b": ...},
     "gamma": {"shape": ..., "scale": 1.0},
     "normal": {"loc": 0.0, "scale": 1.0},
     "uniform": {"low": 0.0, "high": 1.0},
     "gumbel": {"loc": 0.0, "scale": 1.0},
-    "exponential": {"scale": 1.0},
     "integers": {"low": ..., "high": None},
 }
 
@@ -100,6 +96,11 @@ ADVICE = {
     r"(zip|reversed)\b": "loop over a range of indices",
     r".*\.item$": "use int() or float()",
     r".*\.clip$": "use np.minimum and np.maximum",
+    r".*\.fill$": "assign to array[:]",
+    r".*\.standard_normal$": "use normal()",
+    r".* << ": "multiply by a power of 2",
+    r"(math\.)?pow$": "use **",
+    r".*\.astype$": "multiply by 1.0 or by 1, or use int() on one element at a time",
     r".*\.empty$": "use np.zeros",
     r"": "write it as a loop over single numbers, or work it out in setup()",
 }

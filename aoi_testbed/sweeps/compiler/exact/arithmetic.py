@@ -87,19 +87,14 @@ def _whole_power(site: int, a: Any, b: Any) -> Any:
     return result
 
 
-def _shift_left(site: int, a: Any, b: Any) -> Any:
-    if not 0 <= b < 63:
-        give_up(site)
-    return _times(site, a, 1 << b)
-
-
 def _shift_right(site: int, a: Any, b: Any) -> Any:
     if b < 0:
         give_up(site)
     return a >> min(b, 63)
 
 
-def real_power(site: int, a: Any, b: Any) -> Any:
+@function
+def _real_power(site: int, a: Any, b: Any) -> Any:
     result = _pow(np.float64(a), np.float64(b))
     if not math.isfinite(result):
         give_up(site)
@@ -114,7 +109,6 @@ def _mixed_power(site: int, a: Any, b: Any) -> Any:
     return result
 
 
-_real_power = function(real_power)
 _OF_WHOLES = {
     "add": _without_overflow("sadd"),
     "sub": _without_overflow("ssub"),
@@ -123,7 +117,6 @@ _OF_WHOLES = {
     "floordiv": _dividing(operator.floordiv),
     "mod": _dividing(operator.mod),
     "pow": _whole_power,
-    "lshift": _shift_left,
     "rshift": _shift_right,
 }
 
@@ -134,7 +127,7 @@ def _is_defined(name: str, a: Type, b: Type) -> bool:
         return are("bb|ii", a, b)
     if name in ("add", "sub", "mul", "truediv"):
         return are("[bif][if]|[if]b", a, b)
-    return are("ii" if "shift" in name else "[bif]{2}" if name in _TESTS else "[if]{2}", a, b)
+    return are("ii" if name == "rshift" else "[bif]{2}" if name in _TESTS else "[if]{2}", a, b)
 
 
 def _of_numbers(name: str, a: Type, b: Type) -> Code:
@@ -144,7 +137,7 @@ def _of_numbers(name: str, a: Type, b: Type) -> Code:
     if name in _OF_WHOLES and are("[bi]{2}", a, b):
         return _OF_WHOLES[name]
     if name == "pow":
-        return real_power if are("ff", a, b) else _mixed_power
+        return _real_power.py_func if are("ff", a, b) else _mixed_power
     if name in ("truediv", "floordiv", "mod"):
         return _dividing(plain)
     return lambda site, a, b: plain(a, b)
@@ -165,8 +158,8 @@ def _of_arrays(name: str, a: Type, b: Type) -> Code:
 
     if name == "pow":
         return (lambda site, a, b: a * a) if getattr(b, "literal_value", None) == 2 else None
-    if name in ("floordiv", "mod", "lshift", "rshift"):
-        return by_a_count if are("Ii", a, b) and "shift" not in name else None
+    if name in ("floordiv", "mod", "rshift"):
+        return by_a_count if are("Ii", a, b) and name != "rshift" else None
     if isinstance(a, types.Array) and isinstance(b, types.Array):
         return of_two if a.ndim == b.ndim else None
     return lambda site, a, b: plain(a, b)
@@ -221,17 +214,6 @@ def power(site: Type, a: Type, b: Type, own_a: Type, own_b: Type) -> Code:
     return lambda site, a, b, own_a, own_b: plain(site, a, b)
 
 
-@by_types("`in` is compiled for an int among ints; compare with == in a loop")
-def contains(site: Type, item: Type, items: Type) -> Code:
-    def code(site: int, item: Any, items: Any) -> Any:
-        for each in items:  # noqa: SIM110, as numba has no generator expressions
-            if each == item:
-                return True
-        return False
-
-    return code if are("i[I?]i", item, items, getattr(items, "dtype", None)) else None
-
-
 @by_types("a minus is compiled for ints and floats; put int() around a bool")
 def neg(site: Type, a: Type) -> Code:
     if are("i", a):
@@ -246,8 +228,6 @@ def invert(site: Type, a: Type) -> Code:
 
 @by_types("only a number, None or a list is compiled as a condition; use .any(), .all() or len()")
 def truth(site: Type, x: Type) -> Code:
-    if isinstance(x, types.Optional) and are("[bif]", x.type):
-        return lambda site, x: x is not None and x != 0
     if isinstance(x, types.List):
         return lambda site, x: len(x) > 0
     if are("-", x):

@@ -34,9 +34,7 @@ def array_only(site: Type, x: Type) -> Code:
     return (lambda site, x: x) if isinstance(x, types.Array) else None
 
 
-@by_types(
-    "numpy is given something other than a number, an array or a list of numbers; give it one"
-)
+@by_types("numpy is compiled for numbers, arrays and lists of numbers; give it one of those")
 def as_numpy(site: Type, x: Type) -> Code:
     def of_list(site: int, x: Any) -> Any:
         if not len(x):  # numpy would make it an array of floats
@@ -46,17 +44,11 @@ def as_numpy(site: Type, x: Type) -> Code:
     return of_list if is_list(x) else (lambda site, x: x) if are("[bifBIFT]", x) else None
 
 
-def _is_dtype(dtype: Type) -> bool:
-    return are("-", dtype) or isinstance(dtype, types.NumberClass)
-
-
 def _define_filled(name: str, plain: Any) -> None:
-    @by_types(
-        f"np.{name} is compiled with a shape of ints and a dtype; give it only those", f"np_{name}"
-    )
+    @by_types(f"np.{name} takes a shape of ints and a dtype; give it only those", f"np_{name}")
     def choose(site: Type, shape: Type, dtype: Type = None) -> Code:
         sizes = shape if isinstance(shape, types.BaseTuple) else [shape]
-        if not (are("i+", *sizes) and _is_dtype(dtype)):
+        if not (are("i+", *sizes) and (are("-", dtype) or isinstance(dtype, types.NumberClass))):
             return None
         if are("-", dtype):
             return lambda site, shape, dtype=None: plain(shape)
@@ -69,8 +61,8 @@ _define_filled("ones", np.ones)
 
 @by_types("np.full is compiled with a length and a number; write the number in the type you want")
 def np_full(site: Type, length: Type, value: Type) -> Code:
-    code = lambda site, length, value: np.full(length, value)  # noqa: E731
-    return code if are("i[bif]", length, value) else None
+    fits = are("i[bif]", length, value)
+    return (lambda site, length, value: np.full(length, value)) if fits else None
 
 
 @by_types("np.arange is compiled for one or two ints; write start + step * np.arange(count)")
@@ -80,24 +72,6 @@ def np_arange(site: Type, start: Type, stop: Type = None) -> Code:
     if are("ii", start, stop):
         return lambda site, start, stop=None: np.arange(start, stop)
     return None
-
-
-@by_types("astype is compiled to float, and from bool to int; use int() on one element at a time")
-def astype(site: Type, x: Type, dtype: Type) -> Code:
-    fits = are("[BIF]f|[BI]i", x, getattr(dtype, "instance_type", None))
-    return (lambda site, x, dtype: x.astype(dtype)) if fits else None
-
-
-def _define_from_numba(name: str, pattern: str) -> None:
-    plain = np.copy if name == "array" else getattr(np, name)
-
-    @by_types(f"np.{name} {_ONE_ROW}, and mind its type", f"np_{name}")
-    def choose(site: Type, x: Type) -> Code:
-        return (lambda site, x: plain(x)) if are(pattern, x) else None
-
-
-for _name, _pattern in FROM_NUMBA.items():
-    _define_from_numba(_name, _pattern)
 
 
 @function
@@ -111,56 +85,32 @@ def _check_zeros(site: int, row: Any) -> None:
         give_up(site)
 
 
-def _define_ordering(name: str, plain: Any) -> None:
-    def code(site: int, x: Any) -> Any:
+def _define_from_numba(name: str, pattern: str) -> None:
+    plain = np.copy if name == "array" else getattr(np, name)
+
+    def ordering(site: int, x: Any) -> Any:
         _check_zeros(site, x)
         return plain(x)
 
-    @by_types(f"np.{name} {_ONE_ROW}", f"np_{name}")
+    @by_types(f"np.{name} {_ONE_ROW}, and mind its type", f"np_{name}")
     def choose(site: Type, x: Type) -> Code:
-        return code if are("[IF]", x) else None
+        code = ordering if name in ("max", "min", "sort") else lambda site, x: plain(x)
+        return code if are(pattern, x) else None
 
 
-for _name in ("max", "min", "sort"):
-    _define_ordering(_name, getattr(np, _name))
+for _name, _pattern in FROM_NUMBA.items():
+    _define_from_numba(_name, _pattern)
 
 
-@by_types("this is compiled for numbers and single rows; take a table one row at a time")
-def nth(site: Type, value: Type, index: Type, count: Type) -> Code:
-    """An element of a row of this length, or the number that stands for all of them."""
-
-    def of_row(site: int, value: Any, index: Any, count: Any) -> Any:
-        if len(value) != count:
-            give_up(site)
-        return value[index]
-
-    if are("[IF]", value):
-        return of_row
-    return (lambda site, value, index, count: value) if are("[if-]", value) else None
-
-
-def _define_extreme(name: str, plain: Any) -> Any:
-    @function
-    def one(site: int, a: Any, b: Any) -> Any:
-        if a == 0 and b == 0 and np.signbit(np.float64(a)) != np.signbit(np.float64(b)):
+def _define_extreme(name: str, plain: Any) -> None:
+    def code(site: int, a: Any, b: Any) -> Any:
+        if np.any((a == 0) & (b == 0) & (np.signbit(a * 1.0) != np.signbit(b * 1.0))):
             give_up(site)
         return plain(a, b)
 
-    @function
-    def row(site: int, a: Any, b: Any, count: Any) -> Any:
-        if not count:
-            give_up(site)
-        return np.array(
-            [one(site, nth(site, a, i, count), nth(site, b, i, count)) for i in range(count)]
-        )
-
     @by_types(f"np.{name} is compiled for two numbers or rows; give it only those", f"np_{name}")
     def choose(site: Type, a: Type, b: Type) -> Code:
-        if are("[IF][ifIF]", a, b):
-            return lambda site, a, b: row(site, a, b, len(a))
-        if are("[if][IF]", a, b):
-            return lambda site, a, b: row(site, a, b, len(b))
-        return (lambda site, a, b: one(site, a, b)) if are("[if]{2}", a, b) else None
+        return code if are("[ifIF]{2}", a, b) else None
 
 
 _define_extreme("maximum", np.maximum)
@@ -169,20 +119,9 @@ _define_extreme("minimum", np.minimum)
 
 @by_types("np.where is compiled for a row of bools, with ints or floats; use `if` for one number")
 def np_where(site: Type, mask: Type, a: Type = None, b: Type = None) -> Code:
-    def code(site: int, mask: Any, a: Any = None, b: Any = None) -> Any:
-        count = len(mask)
-        if not count:
-            give_up(site)
-        result = np.empty(count, dtype)
-        for i in range(count):
-            first, second = nth(site, a, i, count), nth(site, b, i, count)
-            result[i] = first if mask[i] else second
-        return result
-
-    if are("B--", mask, a, b):
-        return lambda site, mask, a=None, b=None: np.nonzero(mask)
-    dtype = np.int64 if are("[iI]{2}", a, b) else np.float64
-    return code if are("B[ifIF]{2}", mask, a, b) else None
+    if are("B[ifIF]{2}", mask, a, b):
+        return lambda site, mask, a=None, b=None: np.where(mask, a, b)
+    return (lambda site, mask, a=None, b=None: np.nonzero(mask)) if are("B--", mask, a, b) else None
 
 
 def _define_from_ufunc(name: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from aoi_testbed.sweeps.compiler.exact.arrays import as_numpy, np_sum, nth
+from aoi_testbed.sweeps.compiler.exact.arrays import as_numpy, np_sum
 from aoi_testbed.sweeps.compiler.exact.base import (
     Code,
     Type,
@@ -37,22 +37,15 @@ def _between(site: int, rng: Any, low: Any, high: Any) -> Any:
     return _bounded(rng, low, high - low - 1, 0, 0)
 
 
-def _checked(name: str, count: int, is_valid: Any) -> Any:
-    sample = (2.0, 3.0)[:count]
-    routine = random_routine(name, sample, lambda rng: getattr(rng, name)(*sample))
-    is_valid = function(is_valid)
+def _with_a_scale(name: str, lowest: float) -> Any:
+    routine = random_routine(name, (2.0, 3.0), lambda rng: getattr(rng, name)(2, 3))
 
-    def of_one(site: int, rng: Any, a: Any, b: Any) -> Any:
-        if not is_valid(a, b):
+    def code(site: int, rng: Any, a: Any, scale: Any) -> Any:
+        if not (a > lowest and scale > 0):
             give_up(site)
-        return routine(rng, np.float64(a))
+        return routine(rng, np.float64(a), np.float64(scale))
 
-    def of_two(site: int, rng: Any, a: Any, b: Any) -> Any:
-        if not is_valid(a, b):
-            give_up(site)
-        return routine(rng, np.float64(a), np.float64(b))
-
-    return (lambda site, rng, a, b: routine(rng), of_one, of_two)[count]
+    return code
 
 
 def _one_uniform(site: int, rng: Any, low: Any, high: Any) -> Any:
@@ -70,20 +63,26 @@ def _one_beta(site: int, rng: Any, a: Any, b: Any) -> Any:
     return _beta(rng, np.float64(a), np.float64(b))
 
 
-def _has_scale(a: Any, b: Any) -> Any:
-    return b > 0
-
-
 _SINGLE = {
     "random": lambda site, rng, a, b: _unit(rng),
-    "standard_normal": _checked("standard_normal", 0, _has_scale),
     "beta": _one_beta,
-    "gamma": _checked("gamma", 2, lambda a, b: a > 0 and b > 0),
-    "normal": _checked("normal", 2, _has_scale),
-    "gumbel": _checked("gumbel", 2, _has_scale),
-    "exponential": _checked("exponential", 1, lambda a, b: a > 0),
+    "gamma": _with_a_scale("gamma", 0),
+    "normal": _with_a_scale("normal", -math.inf),
+    "gumbel": _with_a_scale("gumbel", -math.inf),
     "uniform": _one_uniform,
 }
+
+
+@by_types(_ADVICE)
+def nth(site: Type, value: Type, index: Type, count: Type) -> Code:
+    """An element of a row of this length, or the number that stands for all of them."""
+
+    def of_row(site: int, value: Any, index: Any, count: Any) -> Any:
+        if len(value) != count:
+            give_up(site)
+        return value[index]
+
+    return of_row if are("[IF]", value) else lambda site, value, index, count: value
 
 
 def _many(single: Any, a: Any, b: Any, size: Any) -> Any:
@@ -91,12 +90,10 @@ def _many(single: Any, a: Any, b: Any, size: Any) -> Any:
     one = function(single)
 
     @function
-    def row(site: int, rng: Any, a: Any, b: Any, count: Any) -> Any:
-        if count < 1:
+    def row(site: int, rng: Any, a: Any, b: Any, n: Any) -> Any:
+        if n < 1:
             give_up(site)
-        return np.array(
-            [one(site, rng, nth(site, a, i, count), nth(site, b, i, count)) for i in range(count)]
-        )
+        return np.array([one(site, rng, nth(site, a, i, n), nth(site, b, i, n)) for i in range(n)])
 
     if are("i", size):
         return lambda site, rng, a, b, size: row(site, rng, a, b, size)

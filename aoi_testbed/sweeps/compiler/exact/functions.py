@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from aoi_testbed.sweeps.compiler.exact.arithmetic import LIBM, real_power, small
+from aoi_testbed.sweeps.compiler.exact.arithmetic import LIBM, small
 from aoi_testbed.sweeps.compiler.exact.base import (
     DEFINED,
     EXACT_IN_A_FLOAT,
@@ -21,7 +21,7 @@ from aoi_testbed.sweeps.compiler.exact.base import (
 from aoi_testbed.sweeps.compiler.internals import native
 from aoi_testbed.sweeps.compiler.vocabulary import FROM_LIBM
 
-_add, _truediv, _neg = (DEFINED[name] for name in ("add", "truediv", "neg"))
+_add, _neg = DEFINED["add"], DEFINED["neg"]
 _ONE_NUMBER = "this function is compiled for one int or float; give it only that"
 _ONE_TYPE = "min and max are compiled for numbers of one type; write 0.0 for 0, or use float()"
 _BY_KEY = "min, max and sorted are compiled for keys that are numbers; make the key one number"
@@ -36,22 +36,13 @@ def _from_libm(name: str, routine: Any) -> Any:
         return result
 
     @by_types(_ONE_NUMBER, f"math_{name}")
-    def choose(site: Type, x: Type, base: Type = None) -> Code:
-        if are("[if]-", x, base):
-            return lambda site, x, base=None: checked(site, x)
-        if name == "log" and are("[if]{2}", x, base):
-            return lambda site, x, base=None: _truediv(site, checked(site, x), checked(site, base))
-        return None
+    def choose(site: Type, x: Type) -> Code:
+        return (lambda site, x: checked(site, x)) if are("[if]", x) else None
 
 
 _from_libm("sqrt", math.sqrt)
 for _name in FROM_LIBM:
     _from_libm(_name, native(_name, getattr(LIBM, _name), types.float64(types.float64)))
-
-
-@by_types("math.pow is compiled for two ints or floats; give it those")
-def math_pow(site: Type, a: Type, b: Type) -> Code:
-    return real_power if are("[if]{2}", a, b) else None
 
 
 def _of_a_float(name: str, plain: Any) -> None:
@@ -157,18 +148,10 @@ def py_sum(site: Type, items: Type) -> Code:
     return code if are("[BIF]", items) or (is_list(items) and are("[bi]", items.dtype)) else None
 
 
-def _is_sequence(items: Type) -> bool:
-    return isinstance(items, types.Array | types.List | types.UniTuple | types.RangeType)
-
-
-@by_types("a loop is compiled over a range, an array, or a list or tuple of one type; use one")
+@by_types("this is compiled for a range, an array, or a list or tuple of one type; use one")
 def sequence(site: Type, items: Type) -> Code:
-    return (lambda site, items: items) if _is_sequence(items) else None
-
-
-@by_types("len is compiled for a range, an array, or a list or tuple of one type; use one")
-def py_len(site: Type, items: Type) -> Code:
-    return (lambda site, items: len(items)) if _is_sequence(items) else None
+    fits = isinstance(items, types.Array | types.List | types.UniTuple | types.RangeType)
+    return (lambda site, items: items) if fits else None
 
 
 @by_types("range and enumerate count in ints; put int() around the number")
@@ -179,20 +162,6 @@ def whole(site: Type, x: Type) -> Code:
 @by_types("a list is compiled only if it holds numbers; use an array that setup() creates")
 def item(site: Type, x: Type) -> Code:
     return (lambda site, x: x) if are("[bif]", x) else None
-
-
-@by_types("")
-def bound(site: Type, has_value: Type, value: Type) -> Code:
-    def code(site: int, has_value: Any, value: Any) -> Any:
-        if not has_value:
-            give_up(site)
-        return value
-
-    return code
-
-
-def _present(value: Any) -> Any:
-    return value.type if isinstance(value, types.Optional) else value
 
 
 @by_types("choose() may return something other than an int or None; put int() around it")
@@ -206,7 +175,7 @@ def channel(site: Type, chosen: Type, count: Type) -> Code:
 
     if are("-", chosen):
         return lambda site, chosen, count: 0
-    return code if are("i", _present(chosen)) else None
+    return code if are("i", getattr(chosen, "type", chosen)) else None
 
 
 @by_types("reading() may return something other than a number or None; return a float")
@@ -217,4 +186,4 @@ def reading(site: Type, value: Type) -> Code:
 
     if are("-", value):
         return lambda site, value: None
-    return code if are("[if]", _present(value)) else None
+    return code if are("[if]", getattr(value, "type", value)) else None

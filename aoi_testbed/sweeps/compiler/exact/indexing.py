@@ -67,12 +67,9 @@ def _checked(site: Type, items: Type, index: Type) -> Code:
 
 @by_types(_ADVICE)
 def get(site: Type, items: Type, index: Type) -> Code:
-    if isinstance(items, types.Array | types.List | types.UniTuple):
-        return lambda site, items, index: items[_checked(site, items, index)]
-    if isinstance(items, types.Tuple) and isinstance(index, types.IntegerLiteral):
-        place = index.literal_value
-        return lambda site, items, index: items[place]
-    return None
+    if not isinstance(items, types.Array | types.List | types.UniTuple):
+        refuse("only an array, a list or a tuple of one type takes an index; unpack other tuples")
+    return lambda site, items, index: items[_checked(site, items, index)]
 
 
 @by_types("the value is not of the type that is stored there; convert it with int() or float()")
@@ -95,10 +92,3 @@ def put(site: Type, value: Type, items: Type, index: Type) -> Code:
     if not are("f[bif]|[bi]{2}", items.dtype, element(value)):
         return None
     return store if are("[bif]", value) else store_row if are("[BIF]", value) else None
-
-
-@by_types("fill is compiled for an array and a number; give it those")
-def fill(site: Type, items: Type, value: Type) -> Code:
-    if are("[BIFT][bif]", items, value):
-        return lambda site, items, value: put(site, value, items, slice(None, None))
-    return None
