@@ -86,8 +86,6 @@ def test_a_run_that_outgrows_64_bits_is_played_again():
         ("WithGlobalDice", "return np.random.randint(1, 2)"),
         ("WithLateAttribute", "self.last = slot"),
         ("WithSharedArray", "SHARED[0] = 1"),
-        ("WithBorrowedArray", "self.counts = SHARED[1:]"),
-        ("WithClassGenerator", "return self.dice.integers(1, 2)"),
         ("WithTwoTypes", "either = np.ones(2) if slot > 1000 else 1"),
     ],
 )
@@ -96,6 +94,12 @@ def test_a_class_that_cannot_be_compiled_runs_and_its_line_is_named(name, line):
     remark = remarks_on(scenario_of(name))
     assert f"{name} runs uncompiled" in remark
     assert f"awkward_policies.py, line {number}: {line}" in remark
+
+
+@pytest.mark.parametrize("name", ["WithBorrowedArray", "WithClassGenerator"])
+def test_compiled_code_never_changes_a_class_attribute_or_a_global(name):
+    with pytest.raises(NotCompiled, match="belongs to the class or module"):
+        CompiledPolicy(PythonPlayers(scenario_of(name)).policies[0].inner)
 
 
 def test_a_file_edited_after_it_was_loaded_is_not_compiled_in_its_new_form(tmp_path):

@@ -152,7 +152,7 @@ def _flows(step: Any, typed: Any, returned: Any) -> Iterator[tuple[Any, Any]]:
         case "phi":
             yield from ((each, held) for each in value.incoming_values)
         case "cast":
-            yield value.value, returned or held
+            yield value.value, returned
         case "build_list":
             yield from ((each, getattr(held, "dtype", types.pyobject)) for each in value.items)
         case "call" if isinstance(method := typed.get(value.func.name), types.BoundFunction):
@@ -164,6 +164,8 @@ def _refuse_conversions(state: Any, typed: Any, returned: Any) -> None:
     blocks = state.func_ir.blocks.values()
     steps = [step for block in blocks for step in block.find_insts(numba_ir.Assign)]
     places = {step.target.name: step.loc for step in steps}
+    results = (typed.get(s.value.value.name) for s in steps if getattr(s.value, "op", 0) == "cast")
+    returned = returned or next((each for each in results if each != types.none), None)
     for step in steps:
         for variable, held in _flows(step, typed, returned):
             if isinstance(variable, numba_ir.Var) and _is_converted(typed.get(variable.name), held):
