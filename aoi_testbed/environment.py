@@ -333,6 +333,8 @@ class PolicyAgent:
                 weight=seen.weight,
                 **horizon,
             )
+            if self._policy.check():
+                warnings.warn(self._warning(), stacklevel=2)
         elif seen.slot not in (0, self._slot + 1):
             raise InputError(
                 f"a PolicyAgent expected slot {self._slot + 1}, not {seen.slot}: "
@@ -342,19 +344,20 @@ class PolicyAgent:
             return 0
         assert self._policy
         self._slot = seen.slot
-        if seen.channel:
-            self._policy.observe(seen.outcome_slot, seen.channel, seen.acquired, seen.success)
         known = self._policy.caveat
-        channel = self._policy.choose(seen.slot, seen.age) or 0
+        with self._policy.own_turn():
+            if seen.channel:
+                self._policy.observe(seen.outcome_slot, seen.channel, seen.acquired, seen.success)
+            channel = self._policy.choose(seen.slot, seen.age) or 0
+            if channel:
+                self._policy.reading(seen.slot)  # nobody reads it here, but it may draw from `rng`
         if self._policy.caveat != known:
             warnings.warn(self._warning(), stacklevel=2)
-        if channel:
-            self._policy.reading(seen.slot)  # nobody reads it here, but it may draw from `rng`
         return channel
 
     def _warning(self) -> str:
         """Empty unless something but the seed has decided this episode's choices."""
-        if self._policy and (caveat := self._policy.check()):
+        if self._policy and (caveat := self._policy.caveat):
             return f"{type(self._policy.inner).__name__} {CAVEATS[caveat]}"
         return ""
 

@@ -1,8 +1,9 @@
 """Checks each answer of a policy, and makes whatever goes wrong in it one clear line."""
 
+import contextlib
 import numbers
 import traceback
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from types import FunctionType
 from typing import TypeGuard
 
@@ -83,6 +84,11 @@ class Guarded(Policy):
     def check(self) -> Caveat | None:
         return None
 
+    @contextlib.contextmanager
+    def own_turn(self) -> Iterator[None]:
+        """For a program that may itself draw from a global generator between the policy's calls."""
+        yield
+
     def _fault(self, slot: int, cause: Exception | str) -> PolicyError:
         return fault(type(self.inner), self.source, f"slot {slot}", cause)
 
@@ -134,6 +140,13 @@ class Watched(Guarded):
     def check(self) -> Caveat | None:
         self.caveat = self.caveat or self._watch.caveat(self.inner)
         return self.caveat
+
+    @contextlib.contextmanager
+    def own_turn(self) -> Iterator[None]:
+        self._watch.ignore_draws_so_far()
+        yield
+        if self._watch.has_drawn_globally():
+            self.caveat = "unseeded"
 
     def choose(self, slot: int, age: int) -> int | None:
         channel = super().choose(slot, age)

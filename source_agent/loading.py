@@ -7,6 +7,7 @@ import inspect
 import secrets
 import sys
 import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -23,7 +24,7 @@ from source_agent.isolation import StateWatch, is_imported
 from source_agent.needs import needs_of
 from source_agent.policy import Policy
 from source_agent.shadowing import is_standard, passed_over
-from source_agent.shelf import GIVEN, Reloader, current_shelf, modules_in
+from source_agent.shelf import FILE_MODULE, GIVEN, Reloader, current_shelf, modules_in
 
 Process = Literal["own", "shared", "compiled"]
 
@@ -46,8 +47,7 @@ def _reading_afresh(folders: list[str]) -> Iterator[None]:
 
 
 def _import_file(path: Path) -> ModuleType:
-    # A name of our own, since the file may well be called random.py or monitor.py.
-    spec = importlib.util.spec_from_file_location(f"_aoi_policy_{secrets.token_hex(4)}", path)
+    spec = importlib.util.spec_from_file_location(FILE_MODULE + secrets.token_hex(4), path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
@@ -63,6 +63,8 @@ def load_policy_class(policy: str) -> type[Policy]:
             if name not in shelf.classes:
                 is_given = name.startswith(GIVEN)
                 shelf.classes[name] = shelf.unpack(name) if is_given else _load(name, Path.cwd())
+                if not is_given and name not in shelf.reloaders:
+                    shelf.watches[name] = StateWatch(shelf.classes[name], lambda _: True)
         return shelf.classes[name]
     module, _, class_name = BUILT_IN[name].partition(".")
     found: type[Policy] = getattr(
@@ -98,6 +100,10 @@ def _load(name: str, folder: Path) -> type[Policy]:
     if inspect.isabstract(found):
         raise InputError(f"policy {name}: {class_name} needs a method choose(self, slot, age)")
     return found
+
+
+def _name_of(policy: str | type[Policy]) -> str:
+    return PolicySpec.read(policy).name if isinstance(policy, str) else ""
 
 
 def _copy_of(policy: str) -> type[Policy] | None:
@@ -163,6 +169,10 @@ def make_policy(
     if process != "compiled" and not kind.__module__.startswith("source_agent.policies."):
         if process == "shared" and isinstance(policy, str) and (copy := _copy_of(policy)):
             watch = StateWatch(kind := copy, is_imported)
+            if copy.__module__.startswith(FILE_MODULE):
+                weakref.finalize(watch, sys.modules.pop, copy.__module__, None)
+        elif process == "shared" and (first := current_shelf().watches.get(_name_of(policy))):
+            watch = first.anew()
         else:
             watch = StateWatch(kind, lambda _: process == "shared")
     # The attributes are set before `__init__`, which a subclass may have with the four arguments.

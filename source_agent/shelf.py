@@ -9,6 +9,7 @@ import functools
 import importlib.abc
 import linecache
 import pickle
+import secrets
 import site
 import sys
 import sysconfig
@@ -18,13 +19,16 @@ from importlib.machinery import ModuleSpec
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from shared.errors import InputError, printable
 from source_agent.policy import Policy
 
 # Starts the name of a policy that was given as a class. No module can be called so.
 GIVEN = "class:"
+
+# Starts the module name of a policy's file, which may well be called random.py or monitor.py.
+FILE_MODULE = "_aoi_policy_"
 
 _OURS = ("source_agent", "channel_broker", "monitor", "shared", "aoi_testbed")
 
@@ -84,10 +88,18 @@ class Reloader(importlib.abc.Loader):
         exec(self._code[module.__name__], vars(module))
 
     def load(self) -> ModuleType:
+        """A policy file's copy stays in `sys.modules` under a new name, so that pickle finds it."""
         earlier = {name: sys.modules.pop(name) for name in self._files if name in sys.modules}
         sys.meta_path.insert(0, self)
         try:
-            return importlib.import_module(self._main)
+            if not self._main.startswith(FILE_MODULE):
+                return importlib.import_module(self._main)
+            spec = self.find_spec(self._main)
+            assert spec
+            spec.name = FILE_MODULE + secrets.token_hex(8)
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            exec(self._code[self._main], vars(module))
+            return module
         finally:
             sys.meta_path.remove(self)
             for name in self._files:
@@ -100,6 +112,7 @@ class Shelf:
         self.parcels = dict(parcels or {})
         self.classes: dict[str, type[Policy]] = {}
         self.reloaders: dict[str, Reloader] = {}
+        self.watches: dict[str, Any] = {}  # of classes that cannot be copied, from their loading
         self.digests: dict[str, str] = {}
         self._undo = contextlib.ExitStack()
 

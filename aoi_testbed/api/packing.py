@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import dis
+import functools
 import hashlib
 import io
 import linecache
@@ -24,10 +25,21 @@ from source_agent.shelf import Parcel, file_label, is_installed, users_modules
 _REGISTRY = threading.Lock()  # cloudpickle has one for all threads
 
 
+def _by_value() -> set[str]:
+    return {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> object:
+    """A copy of a cached function. pickle would send only its name."""
+    return functools.lru_cache(**parameters)(function)
+
+
 class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, CodeType):  # cloudpickle drops the file name, which finds the text
             return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, functools._lru_cache_wrapper) and value.__module__ in _by_value():
+            return _cached, (value.__wrapped__, value.cache_parameters())
         reduced = super().reducer_override(value)
         if isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2:
             # With its random tracking id, loading would overwrite the class instead of copying it.

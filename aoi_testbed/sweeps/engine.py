@@ -12,6 +12,7 @@ from monitor.figures.tally import Tally
 from shared.scenario import Scenario
 
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
+_REPEATED_CHOICES = 600
 
 Remark = Callable[[str], None]
 
@@ -72,6 +73,16 @@ def play_run(scenario: Scenario, remark: Remark, may_compile: bool = True) -> Si
 
 def simulate(scenario: Scenario, remark: Remark = lambda _: None) -> Tally:
     return play_run(scenario, remark).tally
+
+
+def is_repeatable(scenario: Scenario) -> bool:
+    """Whether the first slots are the same twice, whatever the policy draws from or keeps."""
+    traces = set()
+    for _ in range(2):
+        simulation = Simulation(scenario, PythonPlayers(scenario))
+        simulation.advance(min(max(_REPEATED_CHOICES // scenario.sources, 2), scenario.slots))
+        traces.add(simulation.tally.figures()["trace_sha256"])
+    return len(traces) == 1
 
 
 def passes_audit(scenarios: Iterable[Scenario]) -> bool | None:

@@ -121,7 +121,10 @@ def run_sweep(
                 "or your policy has changed); choose another --out"
             )
         done, planned = store.progress()
-        if done == planned:
+        audits = _audits(store) if audit else []
+        if done == planned and audits:
+            log.info("%s already holds this sweep; auditing its compiled cells", folder)
+        elif done == planned:
             log.info("%s already holds this sweep; these are its stored results", folder)
         elif done:
             log.info("resuming: %d of %d runs are already stored", done, planned)
@@ -129,7 +132,6 @@ def run_sweep(
             remark = functools.cache(log.info)  # each is said once
             pace = _measure(store, 0 if client else jobs or joblib.cpu_count(), remark)
             # Audits run beside the other tasks. One that fails leaves its cell to be played again.
-            audits = _audits(store) if audit else []
             while audits or store.progress()[0] < planned:
                 tasks, audits = itertools.chain(audits, _tasks(store, pace)), []
                 _collect(store, on_dask(tasks, client) if client else locally(tasks, jobs), remark)

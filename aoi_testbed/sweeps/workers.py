@@ -18,11 +18,12 @@ import numpy as np
 
 from aoi_testbed.console.streams import protect_streams
 from aoi_testbed.sweeps.digest import code_digest
-from aoi_testbed.sweeps.engine import Remark, passes_audit, play_run
+from aoi_testbed.sweeps.engine import Remark, is_repeatable, passes_audit, play_run
 from aoi_testbed.sweeps.players import CompiledPlayers, forget_compiled
 from aoi_testbed.sweeps.timed import simulate_timed
 from monitor.storage.sweep_store import Cell
 from shared.errors import InputError, TestbedError
+from shared.policy_spec import is_custom_policy
 from shared.scenario import MuChange, Scenario
 from source_agent.shelf import Parcel, Shelf, current_shelf
 
@@ -79,6 +80,9 @@ def play(
                 "compiled": isinstance(simulation.players, CompiledPlayers),
                 "caveats": sorted(simulation.players.caveats()),
             }
+        is_unchecked = run == 0 and not figures["caveats"]
+        if is_unchecked and any(map(is_custom_policy, scenario.policy)):
+            figures["caveats"] = [] if is_repeatable(scenario) else ["unseeded"]
     except TestbedError as error:
         raise type(error)(f"seed {scenario.seed}: {error}") from None
     slots, regret = tally.regret_curve.points()[:, :2].T.tolist()

@@ -1,5 +1,6 @@
 """A user's policy gives what it would give over MQTT, or the results say why not."""
 
+import functools
 import json
 import textwrap
 import warnings
@@ -67,6 +68,32 @@ SHARING = {
             def choose(self, slot, age):
                 return (counting.bump() - slot) % 5 + 1
     """,
+    "cached array": """
+        import functools
+        @functools.cache
+        def counter():
+            return np.zeros(1, np.int64)
+        class P(Policy):
+            def setup(self):
+                self.asked = counter()
+            def choose(self, slot, age):
+                self.asked[0] += 1
+                return (self.asked[0] - slot) % 5 + 1
+    """,
+    "generator": """
+        numbers = (n % 5 + 1 for n in range(10**6))
+        class P(Policy):
+            def setup(self):
+                self.mine = next(numbers)
+            def choose(self, slot, age):
+                return self.mine
+    """,
+    "pickles itself": """
+        import pickle
+        class P(Policy):
+            def choose(self, slot, age):
+                return pickle.loads(pickle.dumps(self)).channels - 4
+    """,
     "default argument": """
         class P(Policy):
             def choose(self, slot, age, asked=[]):
@@ -79,6 +106,7 @@ UNSEEDED = {
     "random, late": "return random.randint(1, 5) if slot > 190 else 1",
     "own generator": "return int(self.own.integers(5)) + 1",
 }
+STAYS = "class P(Policy):\n    def choose(self, slot, age):\n        return 1\n"
 SMALL = {"slots": 200, "report": False}
 
 
@@ -178,6 +206,52 @@ def test_a_policy_that_the_seed_does_not_fix_is_not_ranked(tmp_path, line, slot_
 def test_a_run_over_mqtt_stores_that_the_seed_does_not_fix_it(tmp_path, lab):
     lab.start_run("--policy", unseeded(tmp_path, UNSEEDED["numpy"]), "--slots", 50).wait()
     assert "self.rng" in aoi_testbed.load_run(lab.out).summary["warnings"][0]
+
+
+def test_a_sweep_finds_any_generator_without_a_seed_and_spares_a_derived_one(tmp_path):
+    text = """
+        class P(Policy):
+            derived: bool = False
+            def setup(self):
+                jumped = np.random.Generator(self.rng.bit_generator.jumped())
+                self.own = jumped if self.derived else random.Random()
+            def choose(self, slot, age):
+                return int(5 * self.own.random()) + 1
+    """
+    swept = sweep(saved(tmp_path, text), vary={"policy.derived": [False, True]})
+    assert [cell["caveats"] for cell in swept.summary["cells"]] == [["unseeded"], []]
+
+
+def test_a_cache_is_shared_where_a_class_plays_itself_and_is_copied_for_a_sweep():
+    counter = functools.cache(lambda: np.zeros(1, np.int64))
+
+    class Counting(Policy):
+        def choose(self, slot, age):
+            counter()[0] += 1
+            return int(counter()[0] - slot) % 5 + 1
+
+    assert sweep(Counting).summary["cells"][0]["pulls"] == [[200, 0, 0, 0, 0]] * 3
+    run = aoi_testbed.run(policy=Counting, in_process=True, **SMALL)
+    assert "shares state" in run.summary["warnings"][0]
+
+
+def test_a_global_that_an_installed_policy_writes_once_is_warned_of(tmp_path, monkeypatch):
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib/once.py").write_text(HEAD + PHASES.replace("T0 = self", "T0 = T0 or self"))
+    monkeypatch.syspath_prepend(tmp_path / "lib")
+    swept = sweep("once:P", vary={"policy.share": [0.1, 0.9]})
+    assert [cell["caveats"] for cell in swept.summary["cells"]] == [["shared"]] * 2
+
+
+def test_a_learners_own_draws_are_not_blamed_on_the_policy_beside_it(tmp_path):
+    env, agent = environment.parallel_env(slots=20), environment.PolicyAgent(saved(tmp_path, STAYS))
+    seen, infos = env.reset()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        while env.agents:
+            actions = {name: np.random.randint(6) for name in env.agents}
+            actions["source_1"] = agent.act(seen["source_1"], infos["source_1"])
+            seen, *_, infos = env.step(actions)
 
 
 def phases(tmp_path, **settings):
