@@ -140,6 +140,7 @@ class Mine(Policy):
         ("self.done += 0.5 #", "0.0"),
         ("if slot > 9:|    best = 1|self.row[0] = best #", "give it one before"),
         ("self.done = None #", "one type"),
+        ("self.row[:] = self.row.cumsum() #", "mind its type"),
         ("self.flag += 1 #", "one type"),
         ("self.row[0] = ~self.flag #", "`not`"),
         ("self.row[0] = (slot > 1) + (age > 1) #", "int()"),

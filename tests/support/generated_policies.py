@@ -81,7 +81,7 @@ FORMS = {
     "F": [
         *_each("$F @ $F", "+ - * /"),
         *_each("np.@($F.copy())", vocabulary.FROM_UFUNCS),
-        *_each("np.@($F)", "sqrt floor ceil sort cumsum copy array"),
+        *_each("np.@($F)", "sqrt floor ceil sort copy array"),
         *_forms(
             "$I / $I; $f / $F; $I * $f; $B * $F; $F ** 2; abs($F); $F[::-1]; $F[$I % 19]",
             "np.maximum($F, $i); np.minimum($f, $F); np.where($B, $i, $F); np.full(19, $f)",

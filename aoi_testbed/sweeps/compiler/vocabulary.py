@@ -21,7 +21,6 @@ OPERATORS: dict[type[ast.operator], str] = {
     ast.BitOr: "or_",
     ast.BitXor: "xor",
 }
-
 COMPARISONS: dict[type[ast.cmpop], str] = {
     ast.Eq: "eq",
     ast.NotEq: "ne",
@@ -41,7 +40,8 @@ FROM_NUMBA = {
     **dict.fromkeys(("array", "copy", "flatnonzero", "nonzero", "zeros_like"), "[BIF]"),
     **dict.fromkeys(("abs", "sqrt"), "[ifIF]"),
     **dict.fromkeys(("ceil", "floor", "isfinite", "isinf", "isnan"), "[fF]"),
-    **dict.fromkeys(("cumsum", "max", "min", "sort"), "[IF]"),
+    **dict.fromkeys(("max", "min", "sort"), "[IF]"),
+    "cumsum": "I",  # of floats, numba makes 0.0 of a leading -0.0
 }
 
 _OF_ROWS = "argsort maximum mean minimum sum where"
