@@ -161,7 +161,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_result(lab, on_one_c
 def test_a_custom_policy_runs_uncompiled_and_an_edit_is_not_mixed_into_old_runs(lab):
     policy = lab.folder / "mine.py"
     example = (ROOT / "examples/my_policy.py").read_text().replace("200 /", "params.RATE /")
-    noisy = "\n    def reading(self, slot):\n        return self.rng.random()\n"
+    noisy = "\n    def reading(self, slot):\n        return {0: self.rng.random()}[0]\n"
     policy.write_text(f"import params\n{example}{noisy}")
     (lab.folder / "params.py").write_text("RATE = 20")
     command = (
