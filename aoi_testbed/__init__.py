@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from aoi_testbed.api.experiments import IncompleteRun, run, sweep
-    from aoi_testbed.api.values import with_parameters
+    from aoi_testbed.api.policy_classes import with_parameters
     from monitor import Run, Sweep, load_run, load_sweep
     from shared.errors import InputError, TestbedError
     from source_agent import Policy
-    from source_agent.guard import PolicyError
+    from source_agent.checked_policy import PolicyError
 
 __all__ = [
     "IncompleteRun",
@@ -29,11 +29,11 @@ __all__ = [
 # Every process of a run imports this package, so a name is loaded only when it is asked for.
 _HOMES = {
     "aoi_testbed.api.experiments": ("IncompleteRun", "run", "sweep"),
-    "aoi_testbed.api.values": ("with_parameters",),
+    "aoi_testbed.api.policy_classes": ("with_parameters",),
     "monitor": ("Run", "Sweep", "load_run", "load_sweep"),
     "shared.errors": ("InputError", "TestbedError"),
     "source_agent": ("Policy",),
-    "source_agent.guard": ("PolicyError",),
+    "source_agent.checked_policy": ("PolicyError",),
 }
 
 

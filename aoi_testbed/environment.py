@@ -15,21 +15,22 @@ from numpy.typing import NDArray
 from aoi_testbed.inputs.declarations import checked_keywords
 from aoi_testbed.inputs.k7 import TRACE_KEYS
 from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
-from channel_broker.medium import Medium
-from monitor.figures.block import Block, unspell
-from monitor.figures.tally import Tally
-from monitor.summaries.caveats import CAVEATS
-from shared import limits, spelling
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.slot_block import SlotBlock, decode_states
+from monitor.summaries.run_warnings import CAVEATS
+from shared import limits
+from shared.config import parsing
+from shared.config.scenario import Scenario, build_scenario
 from shared.errors import InputError, printable
-from shared.files import user_path
-from shared.packages import needing
-from shared.scenario import Scenario, build_scenario
-from shared.seeds import digest, source_seed
-from shared.world import age_told
-from source_agent.guard import Guarded
+from shared.model.seeds import digest, source_seed
+from shared.model.slot import Medium
+from shared.model.world import age_told
+from shared.system.files import user_path
+from shared.system.packages import needing
+from source_agent.checked_policy import CheckedPolicy
 from source_agent.loading import checked_spec, make_policy
 from source_agent.policy import Policy
-from source_agent.shelf import Shelf
+from source_agent.policy_registry import PolicyRegistry
 
 with needing("the PettingZoo environment", "install aoi-testbed[pettingzoo]"):
     from pettingzoo import ParallelEnv  # first, since installing it brings gymnasium
@@ -111,8 +112,8 @@ class _Episode:
         self.closed = 0
         self.seeds = [source_seed(scenario.seed, m + 1) for m in range(scenario.sources)]
         self._medium = Medium(scenario)
-        self._tally = Tally(scenario)
-        self._world = self._tally.world
+        self._metrics = RunMetrics(scenario)
+        self._world = self._metrics.world
         self._outcomes = [(0, False, False)] * scenario.sources
         silence = [0] * scenario.sources
         self._chosen = collections.deque([silence] * scenario.feedback_delay)  # for slots to come
@@ -159,13 +160,15 @@ class _Episode:
         if self._uncounted:
             states, *tables = zip(*self._uncounted, strict=True)
             channel, acquired, success, aoi = map(np.array, tables)
-            first_slot = self._tally.last_slot + 1
-            self._tally.add(Block(first_slot, unspell(states), channel, acquired, success, aoi))
+            first_slot = self._metrics.last_slot + 1
+            self._metrics.add(
+                SlotBlock(first_slot, decode_states(states), channel, acquired, success, aoi)
+            )
             self._uncounted = []
 
     def figures(self) -> dict[str, Any]:
         self._count()
-        return {"seed": self.scenario.seed, "complete": self.is_over, **self._tally.figures()}
+        return {"seed": self.scenario.seed, "complete": self.is_over, **self._metrics.figures()}
 
 
 class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
@@ -315,7 +318,7 @@ class PolicyAgent:
             self._kind = policy if isinstance(policy, type) else str(checked_spec(policy))
         except ValueError as error:
             raise InputError(str(error)) from None
-        self._policy: Guarded | None = None
+        self._policy: CheckedPolicy | None = None
         self._slot = 0
 
     def act(self, observation: _Vector, info: Mapping[str, Any]) -> int:
@@ -367,13 +370,13 @@ def play(
 ) -> dict[str, Any]:
     """The figures of one episode of a testbed policy, or of one per source."""
     try:
-        given: list[Any] = [policy] if isinstance(policy, type) else spelling.items(policy, ",")
+        given: list[Any] = [policy] if isinstance(policy, type) else parsing.items(policy, ",")
     except ValueError as error:
         raise InputError(str(error)) from None
     sources = len(env.possible_agents)
     if len(given) not in (1, sources):
         raise InputError(f"{len(given)} policies for {sources} sources; give one, or one each")
-    with contextlib.closing(Shelf()) as shelf, shelf.in_use():
+    with contextlib.closing(PolicyRegistry()) as registry, registry.in_use():
         line_up = map(PolicyAgent, given * (sources // len(given)))
         players = dict(zip(env.possible_agents, line_up, strict=True))
         observations, infos = env.reset(seed=seed)

@@ -18,7 +18,7 @@ from harness import bare_mosquitto
 from shared.mqtt import event_loop, packets
 from shared.mqtt.connection import logged_in
 from shared.mqtt.endpoint import Endpoint
-from shared.ports import LOOPBACK
+from shared.system.ports import LOOPBACK
 
 SOURCES = 3
 NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -13,10 +13,10 @@ from aoi_testbed.launch.monitor_process import MonitorPlan, run_monitor
 from aoi_testbed.launch.role_process import run_on_slot_path
 from harness import bare_mosquitto, verdict
 from monitor import load_run
+from shared.config.scenario import Scenario
 from shared.mqtt.endpoint import Endpoint
-from shared.ports import LOOPBACK
-from shared.scenario import Scenario
-from shared.topics import Topics
+from shared.protocol.topics import Topics
+from shared.system.ports import LOOPBACK
 from source_agent.agent import SourceAgent
 
 ROUNDS = int(sys.argv[1]) if len(sys.argv) > 1 else 7

@@ -14,16 +14,16 @@ import time
 from pathlib import Path
 
 from aoi_testbed.sweeps.engine import Simulation, simulate
-from aoi_testbed.sweeps.players import PythonPlayers
+from aoi_testbed.sweeps.sources import PythonSources
 from harness import ROOT, released, verdict
-from shared.policy_spec import BUILT_IN
-from shared.scenario import Scenario
+from shared.config.policy_spec import BUILT_IN
+from shared.config.scenario import Scenario
 
 TURNS, RUNS = 7, 15  # a sweep plays many runs in a row
 RELEASED_POLICIES = list(BUILT_IN)[:11]
 TIMER = """
 import sys, time
-from shared.scenario import Scenario
+from shared.config.scenario import Scenario
 from ENGINE import simulate
 
 for policy in sys.stdin:
@@ -91,7 +91,7 @@ def kl_ucb_over_uncompiled() -> float:
     scenario = Scenario(policy=[f"{ROOT}/examples/kl_ucb.py:KlUcb"], slots=5000)
 
     return speed_over(
-        lambda: timed(Simulation(scenario, PythonPlayers(scenario)).finish),
+        lambda: timed(Simulation(scenario, PythonSources(scenario)).finish),
         lambda: timed(simulate, scenario),
         turns=5,
     )

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "b6e6ac6"  # 0.1.0

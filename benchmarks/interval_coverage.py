@@ -9,7 +9,7 @@ import numpy as np
 from aoi_testbed.sweeps.engine import simulate
 from harness import verdict
 from monitor.summaries.statistics import FEW_RUNS, Sample, dominant_runs
-from shared.scenario import Scenario
+from shared.config.scenario import Scenario
 
 DRAWS = 4000
 

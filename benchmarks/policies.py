@@ -10,12 +10,12 @@ from scipy import stats
 from aoi_testbed.inputs.settings import load_scenario
 from aoi_testbed.paper.experiments import OVER_TIME, POLICIES
 from aoi_testbed.sweeps.engine import Simulation
-from aoi_testbed.sweeps.players import CompiledPlayers
+from aoi_testbed.sweeps.sources import CompiledSources
 from aoi_testbed.sweeps.workers import play
 from monitor.storage.sweep_store import Cell
-from shared.policy_spec import POLICY_NAMES
-from shared.scenario import build_scenario
-from shared.seeds import stream
+from shared.config.policy_spec import POLICY_NAMES
+from shared.config.scenario import build_scenario
+from shared.model.seeds import stream
 
 RUNS, SLOTS = 200, 20_000
 HALF = SLOTS // 2
@@ -79,8 +79,8 @@ def stressed(policy: str, disturb: Callable, change: Callable | None = None) -> 
         changes = [{"slot": HALF + 1, "mu": change(mu).tolist()}] if change else []
         settings = {"mu": mu.tolist(), "mu_changes": changes, "policy": policy, "seed": seed}
         scenario = build_scenario(settings)
-        disturb(simulation := Simulation(scenario, CompiledPlayers(scenario)), seed)
-        regrets.append(simulation.tally.figures()["regret"])
+        disturb(simulation := Simulation(scenario, CompiledSources(scenario)), seed)
+        regrets.append(simulation.metrics.figures()["regret"])
     return interval(regrets)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 import uvloop
 
 from harness import bare_mosquitto
+from shared.config.scenario import Scenario
 from shared.mqtt import packets
-from shared.ports import LOOPBACK
-from shared.scenario import Scenario
+from shared.system.ports import LOOPBACK
 from source_agent.policies.paper import DlhAa, put_on_lists
 
 SOURCES, MU = 3, Scenario().mu

@@ -15,7 +15,7 @@ from statistics import median
 import aoi_testbed
 from aoi_testbed.sweeps.engine import simulate
 from harness import Run, evenly, released, verdict
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 
 
 def source_megabytes(run: Run) -> list[float]:

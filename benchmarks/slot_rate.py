@@ -13,7 +13,7 @@ import trustme
 from bare_loops import on_aiomqtt, on_ours, on_paho, slots_per_second
 from harness import Run, bare_mosquitto, verdict
 from policy_loop import policy_alone
-from shared.ports import LOOPBACK
+from shared.system.ports import LOOPBACK
 
 ROUNDS = 7
 SLOTS = 5000

@@ -18,8 +18,8 @@ import psutil
 from aoi_testbed.sweeps.engine import simulate
 from harness import Run, verdict
 from monitor import load_run
-from shared.scenario import Scenario
-from shared.trace import trace_bytes
+from monitor.metrics.run_metrics import trace_bytes
+from shared.config.scenario import Scenario
 
 SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 600_000
 CLEAN_SLOTS = SLOTS * 3 // 4

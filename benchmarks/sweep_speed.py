@@ -17,7 +17,7 @@ import psutil
 from aoi_testbed.paper.experiments import POLICIES
 from aoi_testbed.sweeps.engine import simulate
 from harness import COMMAND, verdict
-from shared.scenario import Scenario
+from shared.config.scenario import Scenario
 
 THEIRS = """
 import time

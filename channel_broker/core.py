@@ -16,22 +16,23 @@ import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from channel_broker.admission import Admission
-from channel_broker.attendance import Attendance
-from channel_broker.comeback import Comeback
-from channel_broker.faults import Faults
-from channel_broker.hints import Hints
-from channel_broker.journal import Journal
-from channel_broker.links import Links
-from channel_broker.membership import Member, Roster
-from channel_broker.notebook import Entry, Notebook
-from channel_broker.patience import Patience, Wait
-from channel_broker.post import Post
-from channel_broker.slots import Slots
+from channel_broker.fault_schedule import FaultSchedule
+from channel_broker.membership.admission import Admission
+from channel_broker.membership.failure_detector import FailureDetector
+from channel_broker.membership.join_hints import JoinHints
+from channel_broker.membership.roster import Member, Roster
+from channel_broker.recording.batch_sender import BatchSender
+from channel_broker.recovery.resume_check import Recovery
+from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
+from channel_broker.slots.runner import SlotRunner
+from channel_broker.transport.link_emulator import LinkEmulator
+from channel_broker.transport.source_transport import SourceTransport
+from channel_broker.watchdog import Waiting, Watchdog
+from shared.config.scenario import Scenario
 from shared.errors import COMPLETE, FAILED, printable
-from shared.messages import Attempt, End, Leave, Up
-from shared.node import Ending, Node
-from shared.records import (
+from shared.protocol.messages import Attempt, End, Leave, Up
+from shared.protocol.node import Node, NodeExit
+from shared.protocol.records import (
     TO_CHANNEL_BROKER,
     Event,
     EventKind,
@@ -42,9 +43,8 @@ from shared.records import (
     Stop,
     Stored,
 )
-from shared.scenario import Scenario
-from shared.topics import Topics
-from shared.versions import package_versions
+from shared.protocol.topics import Topics
+from shared.system.packages import package_versions
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class ChannelBroker(Node):
         reserve: bool = False,
         alone: bool = False,
         names: Sequence[str] = (),
-        notebook: Notebook | None = None,
+        notebook: WriteAheadLog | None = None,
     ) -> None:
         """`reserve` keeps places for built-in sources, whose `names` say which is whose. `alone`
         skips listening for a rival.
@@ -84,7 +84,7 @@ class ChannelBroker(Node):
         self._topics = topics
         self._peer_topics = topics.control, topics.status
         self.is_stale = False
-        self._notebook = notebook = notebook or Notebook()
+        self._notebook = notebook = notebook or WriteAheadLog()
         is_vouched_for = notebook.run == run
         self._run = run = notebook.run or run
         self._created = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
@@ -100,21 +100,25 @@ class ChannelBroker(Node):
         self._notes_every_turn = notebook.is_kept and bool(scenario.slot_ms)
         self._jot = notebook.enrol(lambda: [self._entry()], life=self._restore)
         self._roster = roster = Roster(scenario, reserve, names, notebook)
-        self._links = links = Links(scenario, notebook)
-        self._post = post = Post(
+        self._links = links = LinkEmulator(scenario, notebook)
+        self._post = post = SourceTransport(
             topics, roster, links, self._publish, self._on_source, self._note, notebook
         )
-        self._journal = Journal(run, scenario, self._publish_batch, post.rejected, notebook)
-        self._slots = slots = Slots(scenario, run, roster, self._journal, post.transmit, notebook)
-        self._attendance = attendance = Attendance(
+        self._journal = BatchSender(run, scenario, self._publish_batch, post.rejected, notebook)
+        self._slots = slots = SlotRunner(
+            scenario, run, roster, self._journal, post.transmit, notebook
+        )
+        self._attendance = attendance = FailureDetector(
             scenario, roster, slots, self._note, self._stop, notebook
         )
-        self._hints = hints = Hints(scenario, topics, roster, slots)
+        self._hints = hints = JoinHints(scenario, topics, roster, slots)
         self._admission = Admission(
             scenario, run, roster, post, slots, attendance, hints, self._note
         )
-        self._faults = Faults(scenario, roster, links, slots, attendance, self._note, notebook)
-        self._patience = Patience(scenario)
+        self._faults = FaultSchedule(
+            scenario, roster, links, slots, attendance, self._note, notebook
+        )
+        self._patience = Watchdog(scenario)
         self._comeback = self._read_notes(is_vouched_for) if notebook.run else None
 
     def _entry(self) -> Entry:
@@ -123,9 +127,9 @@ class ChannelBroker(Node):
     def _restore(self, created: str, phase: Phase, stopped: str | None) -> None:
         self._created, self.phase, self._stopped = created, phase, stopped
 
-    def _read_notes(self, is_vouched_for: bool) -> Comeback:
+    def _read_notes(self, is_vouched_for: bool) -> Recovery:
         self._notebook.read_back()
-        comeback = Comeback(self._scenario, self._roster, self.phase, self._notebook.noted_at)
+        comeback = Recovery(self._scenario, self._roster, self.phase, self._notebook.noted_at)
         if is_vouched_for:
             comeback.confirm()
         elif self.phase == "ended" or self._stopped:
@@ -202,7 +206,7 @@ class ChannelBroker(Node):
         else:
             self._notebook.keep(self._run, now)
 
-    def _seek_agents(self, comeback: Comeback, now: float) -> None:
+    def _seek_agents(self, comeback: Recovery, now: float) -> None:
         slots = self._slots
         is_asking = comeback.phase not in _OVER and (slots.asked > 0 or not slots.has_started)
         can_answer = is_asking and any(m.present and self._faults.spare(m) for m in self._roster)
@@ -213,9 +217,9 @@ class ChannelBroker(Node):
 
     def _abandon(self, why: str) -> None:
         log.info("run %s is in the notes, but %s; this is a new run", self._run, why)
-        self.is_stale, self.ending = True, Ending(COMPLETE)
+        self.is_stale, self.ending = True, NodeExit(COMPLETE)
 
-    def _come_back(self, comeback: Comeback, now: float) -> None:
+    def _come_back(self, comeback: Recovery, now: float) -> None:
         self._comeback = None
         self._enter(comeback.phase, now)
         log.info("run %s goes on at slot %d", self._run, self._slots.closed + 1)
@@ -357,7 +361,7 @@ class ChannelBroker(Node):
         """Do whatever has become possible, and work out when to look again."""
         if self._aside_at < math.inf and self.phase not in _OVER:
             if now >= self._aside_at or self._journal.confirmed == self._journal.batches:
-                self._is_giving_way, self.ending = True, Ending(COMPLETE)
+                self._is_giving_way, self.ending = True, NodeExit(COMPLETE)
             self.wake_at = min(self._beat_at, self._slots.wake_at)
             return
         steps = 0
@@ -460,14 +464,14 @@ class ChannelBroker(Node):
         if self.phase == "ended":
             self._bid_farewell(now)
 
-    def _wait(self) -> Wait:
+    def _wait(self) -> Waiting:
         scenario, slots = self._scenario, self._slots
         # On a slow link, storing takes as long as it takes.
         progress = self._journal.confirmed if self.phase == "storing" else slots.closed
         longest_s = scenario.peer_timeout_s if slots.is_open else scenario.join_timeout_s
         if not slots.is_answered:
             longest_s = math.inf  # each awaited source has its own timeout
-        return Wait(self.phase, progress, self._awaited(), scenario.bounded(longest_s))
+        return Waiting(self.phase, progress, self._awaited(), scenario.bounded(longest_s))
 
     def _warn_once(self, warning: str) -> None:
         if warning not in self._warned:
@@ -485,4 +489,4 @@ class ChannelBroker(Node):
                 self._links.mend(member.number)
                 self._post.send(member, End(run=self._run, complete=not error), now)
         if now >= self._leave_at or self._roster.is_deserted:
-            self.ending = Ending(FAILED if error else COMPLETE, error)
+            self.ending = NodeExit(FAILED if error else COMPLETE, error)

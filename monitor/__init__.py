@@ -1,7 +1,7 @@
 """The record of a run: ages, oracle replay, storage, dashboard and reports."""
 
 from monitor.analysis.results import Run, Sweep, load_run, load_sweep
-from monitor.figures.theory import (
+from shared.model.closed_forms import (
     dlf_regret_bound,
     iid_age,
     kadota_lower_bound,

@@ -4,12 +4,12 @@ import logging
 import math
 from collections.abc import Callable
 
-from monitor.recording import Recording
-from monitor.storage.database import Busy
+from monitor.recorder import RunRecorder
+from monitor.storage.database import DatabaseBusy
 from shared.errors import COMPLETE, FAILED, TestbedError
-from shared.node import Ending, Node, Silence
-from shared.records import FROM_CHANNEL_BROKER, Batch, Header, Status, Stop, Stored
-from shared.topics import Topics
+from shared.protocol.node import Node, NodeExit, SilenceTimer
+from shared.protocol.records import FROM_CHANNEL_BROKER, Batch, Header, Status, Stop, Stored
+from shared.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +23,14 @@ class Monitor(Node):
     def __init__(
         self,
         topics: Topics,
-        start_recording: Callable[[Header], Recording],
+        start_recording: Callable[[Header], RunRecorder],
         join_timeout_s: float = math.inf,
         stay: bool = False,
-        on_finish: Callable[[Recording], None] = lambda recording: None,
+        on_finish: Callable[[RunRecorder], None] = lambda recording: None,
     ) -> None:
         """With `stay` the monitor outlives a run, and records the next one too."""
         super().__init__(topics.status, topics.record)
-        self.recording: Recording | None = None
+        self.recording: RunRecorder | None = None
         self.status: Status | None = None
         self.finished = False
         self.is_unheard = False
@@ -40,7 +40,7 @@ class Monitor(Node):
         self._stay = stay
         self._on_finish = on_finish
         self._run: str | None = None
-        self._silence = Silence()
+        self._silence = SilenceTimer()
         self._reminded = False
         self._summary_at = -math.inf
 
@@ -57,7 +57,7 @@ class Monitor(Node):
         self._silence.broken(now)
         try:
             self._take(message)
-        except Busy as error:
+        except DatabaseBusy as error:
             log.warning("%s; trying again", error)
         except TestbedError as error:
             self._give_up(str(error))
@@ -100,7 +100,7 @@ class Monitor(Node):
 
     def _leave(self) -> None:
         assert self.recording
-        self.ending = Ending(COMPLETE if self.recording.account.summary()["complete"] else FAILED)
+        self.ending = NodeExit(COMPLETE if self.recording.account.summary()["complete"] else FAILED)
 
     def _give_up(self, error: str) -> None:
         if self._run and self.recording:

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 
 from shared.errors import COMPLETE, FAILED, InputError, printable
-from shared.messages import (
+from shared.protocol.messages import (
     DOWN,
     Down,
     End,
@@ -22,10 +22,10 @@ from shared.messages import (
     encode_attempt,
     wire_text,
 )
-from shared.node import Ending, Node, Silence
-from shared.topics import NAME_RULE, Topics, is_name
-from source_agent.guard import Guarded, PolicyError
-from source_agent.joining import Joining
+from shared.protocol.node import Node, NodeExit, SilenceTimer
+from shared.protocol.topics import NAME_RULE, Topics, is_name
+from source_agent.checked_policy import CheckedPolicy, PolicyError
+from source_agent.join_handshake import JoinHandshake
 from source_agent.loading import Process
 
 log = logging.getLogger(__name__)
@@ -57,18 +57,18 @@ class SourceAgent(Node):
         if not is_name(name):
             raise InputError(f"'{printable(name)}' cannot be a source's name: {NAME_RULE}")
         super().__init__(topics.down(name))
-        self.failure: Ending | None = None  # the policy's, which ends this once it has been heard
+        self.failure: NodeExit | None = None  # the policy's, which ends this once it has been heard
         self._name = name
         self._up = topics.up(name)
-        self._joining = Joining(number, policy, process)
+        self._joining = JoinHandshake(number, policy, process)
         self._token = self._joining.token
         self._patience_s = join_timeout_s
         self._decided = decided
-        self._silence = Silence()
+        self._silence = SilenceTimer()
         self._remind_at_s = _REMIND_EVERY_S
         self._crowd_tick_s = 0.0
         self._run: str | None = None
-        self._policy: Guarded | None = None
+        self._policy: CheckedPolicy | None = None
         self._last: Outcome | None = None
         self._early: Outcome | None = None  # the opening one, if it overtook the welcome
         self._attempt = b""
@@ -97,7 +97,7 @@ class SourceAgent(Node):
             elif message.type == "error" and message.token == self._token:
                 self._on_error(message)
         except PolicyError as error:
-            self.failure = Ending(error.exit_status, str(error))
+            self.failure = NodeExit(error.exit_status, str(error))
             if message.type == "welcome":
                 self._run, self._patience_s = message.run, message.timeout_s or math.inf
             self._report_failure()
@@ -162,7 +162,7 @@ class SourceAgent(Node):
     def _on_end(self, end: End) -> None:
         self.send(self._up, Leave(token=self._token))
         log.info("%s: the run %s", self._name, "is complete" if end.complete else "was stopped")
-        self.ending = Ending(COMPLETE if end.complete else FAILED)
+        self.ending = NodeExit(COMPLETE if end.complete else FAILED)
 
     def _on_error(self, error: Error) -> None:
         text = f"{self._name} was refused: {printable(error.detail, 200)}"
@@ -186,7 +186,7 @@ class SourceAgent(Node):
         self._ask_to_join()
         has_played = self._last and not self._last.next and self._last.slot >= self._chosen_for
         if has_played and silent_s > _END_WAIT_S:
-            self.ending = Ending(COMPLETE)  # every slot was played; only the farewell was lost
+            self.ending = NodeExit(COMPLETE)  # every slot was played; only the farewell was lost
         elif silent_s > self._patience_s:
             cause = self.server_trouble or "nothing heard from the channel broker"
             self.fail(f"{self._name} gave up after {silent_s:.0f} s: {cause}")

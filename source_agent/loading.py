@@ -15,16 +15,16 @@ from typing import Literal
 
 import numpy as np
 
+from shared.config.policy_spec import BUILT_IN, PolicySpec
 from shared.errors import InputError, printable
-from shared.files import user_path
-from shared.policy_spec import BUILT_IN, PolicySpec
+from shared.system.files import user_path
 from source_agent import parameters
-from source_agent.guard import Guarded, Unfit, Watched, blame, fault
-from source_agent.isolation import StateWatch, is_imported
+from source_agent.checked_policy import CheckedPolicy, UnsuitablePolicy, WatchedPolicy, blame, fault
 from source_agent.needs import needs_of
 from source_agent.policy import Policy
-from source_agent.shadowing import is_standard, passed_over
-from source_agent.shelf import FILE_MODULE, GIVEN, Reloader, current_shelf, modules_in
+from source_agent.policy_registry import FILE_MODULE, GIVEN, Reloader, current_registry, modules_in
+from source_agent.shadowed_modules import is_standard, passed_over
+from source_agent.state_watch import StateWatch, is_imported
 
 Process = Literal["own", "shared", "compiled"]
 
@@ -58,14 +58,16 @@ def load_policy_class(policy: str) -> type[Policy]:
     """The class that a name, `file.py:Class`, `module:Class` or `class:Class` stands for."""
     name = PolicySpec.read(policy).name
     if name not in BUILT_IN:
-        shelf = current_shelf()
+        registry = current_registry()
         with _LOADING:
-            if name not in shelf.classes:
+            if name not in registry.classes:
                 is_given = name.startswith(GIVEN)
-                shelf.classes[name] = shelf.unpack(name) if is_given else _load(name, Path.cwd())
-                if not is_given and name not in shelf.reloaders:
-                    shelf.watches[name] = StateWatch(shelf.classes[name], lambda _: True)
-        return shelf.classes[name]
+                registry.classes[name] = (
+                    registry.unpack(name) if is_given else _load(name, Path.cwd())
+                )
+                if not is_given and name not in registry.reloaders:
+                    registry.watches[name] = StateWatch(registry.classes[name], lambda _: True)
+        return registry.classes[name]
     module, _, class_name = BUILT_IN[name].partition(".")
     found: type[Policy] = getattr(
         importlib.import_module(f"source_agent.policies.{module}"), class_name
@@ -79,7 +81,7 @@ def _load(name: str, folder: Path) -> type[Policy]:
     if path and not path.is_file():
         raise InputError(f"policy {name}: there is no file {where}")
     folders = [str(folder), *([str(path.parent)] if path else [])]
-    current_shelf().search(folders)
+    current_registry().search(folders)
     hint = ""
     for taken, file in passed_over(path) if path else ():
         hint = f"the name {taken} is taken by another module, so {file} is not loaded; rename it"
@@ -90,7 +92,7 @@ def _load(name: str, folder: Path) -> type[Policy]:
             module = _import_file(path) if path else importlib.import_module(where)
             modules = modules_in(folders) | ({module.__name__: module} if path else {})
             if module.__name__ in modules:
-                current_shelf().reloaders[name] = Reloader(modules, module.__name__)
+                current_registry().reloaders[name] = Reloader(modules, module.__name__)
     except (Exception, SystemExit) as error:
         cause = blame(error, [str(path)]) + (hint and f"; {hint}")
         raise InputError(f"policy {name}: {cause}") from None
@@ -108,12 +110,12 @@ def _name_of(policy: str | type[Policy]) -> str:
 
 def _copy_of(policy: str) -> type[Policy] | None:
     """The class as a new process would load it. None if only the class itself is known."""
-    shelf, name = current_shelf(), PolicySpec.read(policy).name
+    registry, name = current_registry(), PolicySpec.read(policy).name
     with _LOADING:
-        if name not in shelf.reloaders:
-            return shelf.unpack(name) if name in shelf.parcels else None
+        if name not in registry.reloaders:
+            return registry.unpack(name) if name in registry.pickled else None
         try:
-            kind: type[Policy] = getattr(shelf.reloaders[name].load(), name.rpartition(":")[2])
+            kind: type[Policy] = getattr(registry.reloaders[name].load(), name.rpartition(":")[2])
         except (Exception, SystemExit) as error:
             cause = blame(error, [])
             raise InputError(f"policy {name} cannot be loaded twice: {cause}") from None
@@ -147,7 +149,7 @@ def check_fit(policy: str | type[Policy], sources: int, channels: int, knows_hor
     if reason := unmet(policy):
         name = PolicySpec.read(policy).label if isinstance(policy, str) else policy.__name__
         fitting = ", ".join(each for each in BUILT_IN if not unmet(each))
-        raise Unfit(f"policy {printable(name, 200)} {reason}; these fit: {fitting}")
+        raise UnsuitablePolicy(f"policy {printable(name, 200)} {reason}; these fit: {fitting}")
 
 
 def make_policy(
@@ -158,7 +160,7 @@ def make_policy(
     seed: int,
     process: Process = "own",
     **told: float,
-) -> Guarded:
+) -> CheckedPolicy:
     """`told` is what else the source knows, such as the horizon.
 
     In a `process` that is shared with other sources, each gets its own copy of the user's code.
@@ -171,7 +173,7 @@ def make_policy(
             watch = StateWatch(kind := copy, is_imported)
             if copy.__module__.startswith(FILE_MODULE):
                 weakref.finalize(watch, sys.modules.pop, copy.__module__, None)
-        elif process == "shared" and (first := current_shelf().watches.get(_name_of(policy))):
+        elif process == "shared" and (first := current_registry().watches.get(_name_of(policy))):
             watch = first.anew()
         else:
             watch = StateWatch(kind, lambda _: process == "shared")
@@ -186,5 +188,5 @@ def make_policy(
     except Exception as error:
         raise fault(kind, source, "before the first slot", error) from None
     if watch:
-        return Watched(inner, source, sources, channels, watch=watch)
-    return Guarded(inner, source, sources, channels)
+        return WatchedPolicy(inner, source, sources, channels, watch=watch)
+    return CheckedPolicy(inner, source, sources, channels)

@@ -9,8 +9,8 @@ from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from shared import spelling
-from shared.policy_spec import Dotted, Value, read_value
+from shared.config import parsing
+from shared.config.policy_spec import Dotted, Value, read_value
 from source_agent.policy import Policy
 
 
@@ -34,7 +34,7 @@ def _reader(kind: type[Policy], name: str) -> TypeAdapter[Any]:
         with contextlib.suppress(KeyError, NameError, PydanticUserError):
             hint = inspect.get_annotations(base)[name]
             if isinstance(hint, str):
-                module = sys.modules.get(base.__module__, inspect.getmodule(spelling))
+                module = sys.modules.get(base.__module__, inspect.getmodule(parsing))
                 hint = eval(hint, vars(module))  # the class's own annotation, never a user's input
             return TypeAdapter(hint)
     default = getattr(kind, name)
@@ -62,14 +62,14 @@ def _as_declared(reader: TypeAdapter[Any], value: Value) -> Value:
     options = schema.get("anyOf", [schema])
     types = {each.get("type") for each in options}
     if isinstance(value, Dotted):
-        return spelling.whole_number(value) if "integer" in types else float(value)
+        return parsing.whole_number(value) if "integer" in types else float(value)
     words = [word for each in options for word in each.get("enum", ()) if isinstance(word, str)]
     with contextlib.suppress(ValueError):  # the type's own check names the cause
-        return spelling.keyword(value, words)
+        return parsing.keyword(value, words)
     if any(each.get("type") == "string" and "enum" not in each for each in options):
         return value
     with contextlib.suppress(ValueError):
-        return spelling.whole_number(value) if "number" not in types else spelling.quantity(value)
+        return parsing.whole_number(value) if "number" not in types else parsing.quantity(value)
     return value
 
 
@@ -79,7 +79,7 @@ def checked(kind: type[Policy], given: Mapping[str, Value]) -> dict[str, Value]:
     for key, value in given.items():
         if not known:
             raise ValueError(f"it has no parameters, so leave out {key}")
-        name = key if key in known else spelling.keyword(key, known, "parameter")
+        name = key if key in known else parsing.keyword(key, known, "parameter")
         reader = _reader(kind, name)
         try:
             meant = _as_declared(reader, value)

@@ -7,21 +7,21 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from aoi_testbed.api.guest import as_guest
-from aoi_testbed.api.values import Translator
+from aoi_testbed.api.caller_logging import as_guest
+from aoi_testbed.api.policy_classes import PolicyClassNamer
 from aoi_testbed.console.conclusion import conclude
 from aoi_testbed.inputs.declarations import declarations
 from aoi_testbed.inputs.folders import folder_for_run
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
-from aoi_testbed.launch.interruption import deferring_termination
 from monitor import Run, Sweep
 from monitor.summaries.run_text import describe, headline
 from monitor.summaries.sweep_summary import describe_sweep
-from shared import spelling
+from shared.config import parsing
 from shared.errors import InputError, TestbedError, printable
-from shared.files import user_path
-from shared.ports import LOOPBACK, claim_port
-from source_agent.shelf import Shelf
+from shared.system.files import user_path
+from shared.system.ports import LOOPBACK, claim_port
+from shared.system.signals import deferring_termination
+from source_agent.policy_registry import PolicyRegistry
 
 _Path = str | os.PathLike[str]
 
@@ -42,26 +42,31 @@ def _count(key: str, given: object, most: int) -> int | None:
     if given is None:
         return None
     with contextlib.suppress(ValueError):
-        if 1 <= (number := spelling.whole_number(given)) <= most:
+        if 1 <= (number := parsing.whole_number(given)) <= most:
             return number
     raise InputError(f"{key}: {printable(given)} is not a whole number from 1 to {most}")
 
 
-def _translator() -> Translator:
+def _translator() -> PolicyClassNamer:
     """Sees the names of whoever called `run` or `sweep`."""
     caller = sys._getframe(2)
-    return Translator(caller.f_locals, caller.f_globals)
+    return PolicyClassNamer(caller.f_locals, caller.f_globals)
 
 
 @contextlib.contextmanager
 def _holding(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
-    with deferring_termination(), as_guest(), contextlib.closing(Shelf()) as shelf, shelf.in_use():
+    with (
+        deferring_termination(),
+        as_guest(),
+        contextlib.closing(PolicyRegistry()) as registry,
+        registry.in_use(),
+    ):
         if classes and to_send:
-            from aoi_testbed.api.packing import pack
+            from aoi_testbed.api.pickling import pack
 
-            shelf.parcels.update({name: pack(kind) for name, kind in classes.items()})
+            registry.pickled.update({name: pack(kind) for name, kind in classes.items()})
         else:
-            shelf.classes.update(classes)
+            registry.classes.update(classes)
         yield
 
 

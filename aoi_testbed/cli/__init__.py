@@ -11,7 +11,7 @@ import typer
 from aoi_testbed.cli import devices, policies, results, roles, run, sweep
 from aoi_testbed.cli.command import CheckedCommand, ScenarioCommand, SweepCommand
 from aoi_testbed.console.exits import exit_with
-from aoi_testbed.launch.template import head_start
+from aoi_testbed.launch.fork_server import start_fork_server_early
 
 app = typer.Typer(
     name="aoi-testbed",
@@ -64,7 +64,7 @@ def main() -> None:
 def _as_launcher() -> Iterator[None]:
     """In a short run, collections during the imports and at the exit would be much of the time."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    with head_start():
+    with start_fork_server_early():
         yield
     gc.freeze()
 

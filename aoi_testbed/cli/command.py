@@ -7,7 +7,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from shared import spelling
+from shared.config import parsing
 from shared.errors import InputError, printable
 
 _JOINED_BY = {"LIST": ",", "NAMES": ",", "KEY=V1,V2": ",", "SRC:DST": ":"}  # by a flag's metavar
@@ -60,7 +60,7 @@ class CheckedCommand(TyperCommand):
         key = word.replace("-", "_")
         if word in (*SPACED_KEYS, "n") and "--mu" in own and "--channels" not in own:
             return "give each channel's success probability, as in --mu 0.8,0.75,0.7,0.65,0.6"
-        for meant in (word, *spelling.SYNONYMS.get(key, ())):
+        for meant in (word, *parsing.SYNONYMS.get(key, ())):
             if f"--{meant}" in own:
                 return f"did you mean --{meant}?"
         if others := [name for name, each in commands.items() if f"--{word}" in _options(each)]:

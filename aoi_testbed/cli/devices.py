@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from aoi_testbed.cli import options
-from shared.ports import LOOPBACK
-from shared.topics import DEFAULT_NAMESPACE
+from shared.protocol.topics import DEFAULT_NAMESPACE
+from shared.system.ports import LOOPBACK
 
 
 def check_agent(
@@ -27,7 +27,7 @@ def check_agent(
     """Take one outside agent through the protocol, and say what passed and how fast it is."""
     from aoi_testbed.devices.check_agent import check_on_given_server, check_on_own_server
     from shared.mqtt.endpoint import parse_endpoint
-    from shared.topics import Topics
+    from shared.protocol.topics import Topics
 
     if broker:
         endpoint = parse_endpoint(broker, username, password, ca_file)
@@ -59,7 +59,7 @@ def bridge(
     """Join a board without a network to one run after another, until Ctrl-C."""
     from aoi_testbed.devices.bridge_port import run_bridge
     from shared.mqtt.endpoint import parse_endpoint
-    from shared.topics import Topics
+    from shared.protocol.topics import Topics
 
     fallback = name or "device-1"
     endpoint = parse_endpoint(broker or options.LOCAL_SERVER, username, password, ca_file, fallback)

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from shared.files import user_path
-from shared.ports import LOOPBACK
+from shared.system.files import user_path
+from shared.system.ports import LOOPBACK
 
 LOCAL_SERVER = f"mqtt://{LOOPBACK}:1883"
 

@@ -22,7 +22,7 @@ def policies(
     ] = None,
 ) -> None:
     """List the policies, each with its parameters and what it needs to know."""
-    from shared import policy_spec
+    from shared.config import policy_spec
 
     try:
         given = [policy for name in names or () for policy in policy_spec.policy_names(name)]

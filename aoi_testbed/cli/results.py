@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from shared.files import user_path
+from shared.system.files import user_path
 
 log = logging.getLogger(__name__)
 

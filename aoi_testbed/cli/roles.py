@@ -8,10 +8,10 @@ import typer
 
 from aoi_testbed.cli import options
 from shared.errors import InputError
-from shared.files import user_path
 from shared.limits import MAX_SOURCES
-from shared.ports import LOOPBACK, claim_port
-from shared.topics import DEFAULT_NAMESPACE, Topics
+from shared.protocol.topics import DEFAULT_NAMESPACE, Topics
+from shared.system.files import user_path
+from shared.system.ports import LOOPBACK, claim_port
 
 
 def source(
@@ -59,7 +59,7 @@ def source(
     import secrets
 
     from aoi_testbed.launch.role_process import run_on_slot_path
-    from shared import policy_spec
+    from shared.config import policy_spec
     from shared.mqtt.endpoint import parse_endpoint
 
     try:

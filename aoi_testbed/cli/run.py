@@ -7,7 +7,7 @@ import typer
 from aoi_testbed.cli import options
 from aoi_testbed.console.exits import fail_on_termination
 from shared.errors import COMPLETE, FAILED, INTERRUPTED
-from shared.ports import LOOPBACK
+from shared.system.ports import LOOPBACK
 
 
 def run(

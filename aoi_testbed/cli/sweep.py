@@ -7,7 +7,7 @@ import typer
 
 from aoi_testbed.cli import options
 from aoi_testbed.console.exits import interrupt_on_sigterm
-from shared.files import user_path
+from shared.system.files import user_path
 
 _Jobs = Annotated[
     int | None, typer.Option(help="Worker processes.", min=1, max=1024, show_default="all cores")
@@ -60,7 +60,7 @@ def paper(
     scheduler: _Scheduler = None,
 ) -> None:
     """Make every simulation figure and table of the paper, beside the paper's own values."""
-    from shared.packages import needing
+    from shared.system.packages import needing
 
     with needing("the paper"):
         from aoi_testbed.paper.write_up import write_up

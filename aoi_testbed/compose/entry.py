@@ -18,10 +18,10 @@ from aoi_testbed.launch.server import access
 from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS, kept_passwords, read_passwords
 from shared import limits
 from shared.errors import COMPLETE, InputError, TestbedError
-from shared.files import write_text
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import Shell
-from shared.topics import Topics, built_in_name, new_alias
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.topics import Topics, built_in_name, new_alias
+from shared.system.files import write_text
 
 log = logging.getLogger("aoi_testbed.compose")
 
@@ -47,8 +47,8 @@ def _mqtt() -> int:
 
 
 def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
-    from aoi_testbed.compose.desk import Desk, check_project
-    from aoi_testbed.launch.server.choice import find_mosquitto
+    from aoi_testbed.compose.credential_server import CredentialServer, check_project
+    from aoi_testbed.launch.server.find_mosquitto import find_mosquitto
     from aoi_testbed.launch.server.invitation import own_invitation
     from aoi_testbed.launch.server.serve import serve
 
@@ -82,7 +82,7 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
         print(own_invitation(listen, port, _TOPICS.namespace, devices, "THIS-HOST"), flush=True)
 
     async def serve_both() -> int:
-        desk = Desk(reader, aliases, sources)
+        desk = CredentialServer(reader, aliases, sources)
         async with await asyncio.start_server(desk.answer, _EVERYWHERE, layout.DESK_PORT):
             return await serve(plan)
 
@@ -120,8 +120,8 @@ def _monitor() -> int:
     from aoi_testbed.launch.monitor_process import MonitorPlan, run_monitor
     from monitor.core import Monitor
 
-    def show_progress(shell: Shell, after_s: float = _FIRST_PROGRESS_S) -> None:
-        monitor = shell.node
+    def show_progress(runner: NodeRunner, after_s: float = _FIRST_PROGRESS_S) -> None:
+        monitor = runner.node
         assert isinstance(monitor, Monitor)
         status, recording = monitor.status, monitor.recording
         if status and recording and status.phase == "running" and not monitor.is_unheard:
@@ -129,7 +129,7 @@ def _monitor() -> int:
             after_s = min(2 * after_s, _RAREST_PROGRESS_S)
         else:
             after_s = _FIRST_PROGRESS_S
-        asyncio.get_running_loop().call_later(after_s, show_progress, shell, after_s)
+        asyncio.get_running_loop().call_later(after_s, show_progress, runner, after_s)
 
     endpoint = _login(access.MONITOR)
     become_user(RESULTS, then_in=layout.MONITOR_HOME)
@@ -146,15 +146,15 @@ def _monitor() -> int:
 
 
 def _source() -> int:
-    from aoi_testbed.compose.keeper import keep_sources
+    from aoi_testbed.compose.source_entry import keep_sources
 
     return keep_sources()
 
 
 def _stopper() -> int:
-    from aoi_testbed.compose.stopper import Stopper
+    from aoi_testbed.compose.stopper import RunStopper
 
-    return run_on_slot_path(Stopper(_TOPICS), _login(access.LAUNCHER), report_health)
+    return run_on_slot_path(RunStopper(_TOPICS), _login(access.LAUNCHER), report_health)
 
 
 if __name__ == "__main__":

@@ -12,16 +12,16 @@ import docker
 import docker.errors
 
 from aoi_testbed.compose import layout
-from aoi_testbed.launch.fault_injector import Injector
+from aoi_testbed.launch.fault_injector import FaultInjector
 from aoi_testbed.launch.role_process import run_node
 from aoi_testbed.launch.server.access import LAUNCHER
 from aoi_testbed.launch.server.passwords import read_passwords
+from shared.config.scenario import Fault, Scenario
 from shared.errors import InputError, TestbedError, printable
-from shared.mqtt.aiomqtt_link import AiomqttLink
+from shared.mqtt.aiomqtt_client import AiomqttClient
 from shared.mqtt.endpoint import Endpoint
-from shared.ports import LOOPBACK
-from shared.scenario import Fault, Scenario
-from shared.topics import Topics
+from shared.protocol.topics import Topics
+from shared.system.ports import LOOPBACK
 
 log = logging.getLogger(__name__)
 
@@ -149,9 +149,9 @@ def apply_faults(project: str | None) -> int:
             log.info("slot %d: %s source %d", fault.slot, fault.action, fault.source)
             stack.apply(fault)
 
-        injector = Injector(stack.scenario, Topics(), apply, cuts_links=True)
+        injector = FaultInjector(stack.scenario, Topics(), apply, cuts_links=True)
         try:
-            status = asyncio.run(run_node(injector, stack.endpoint, AiomqttLink()))
+            status = asyncio.run(run_node(injector, stack.endpoint, AiomqttClient()))
         finally:
             if injector.status:
                 stack.heal()

@@ -3,12 +3,12 @@
 import asyncio
 
 from aoi_testbed.compose import layout
-from shared.mqtt.shell import Shell
+from shared.mqtt.node_runner import NodeRunner
 
 ALIVE_EVERY_S = 2
 
 
-def report_health(shell: Shell) -> None:
-    if not shell.node.server_trouble:
+def report_health(runner: NodeRunner) -> None:
+    if not runner.node.server_trouble:
         layout.ALIVE.touch()
-    asyncio.get_running_loop().call_later(ALIVE_EVERY_S, report_health, shell)
+    asyncio.get_running_loop().call_later(ALIVE_EVERY_S, report_health, runner)

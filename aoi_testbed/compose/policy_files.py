@@ -16,10 +16,10 @@ from aoi_testbed.inputs.folders import RESULTS
 from aoi_testbed.inputs.scenario_file import looks_like_trace, read_scenario_file
 from monitor.storage.run_store import DATABASE
 from monitor.storage.sweep_store import SWEEP_DATABASE
+from shared.config.policy_spec import PolicySpec
+from shared.config.scenario import Scenario
 from shared.errors import InputError, printable
-from shared.files import text_encoding, user_path
-from shared.policy_spec import PolicySpec
-from shared.scenario import Scenario
+from shared.system.files import text_encoding, user_path
 
 MAX_BYTES = 200_000_000
 

@@ -8,9 +8,9 @@ import re
 from pathlib import Path
 
 from aoi_testbed.inputs.settings import gather_settings, on_the_wall_clock, resolve_scenario
+from shared.config.scenario import Scenario
 from shared.errors import InputError, printable
-from shared.files import user_path
-from shared.scenario import Scenario
+from shared.system.files import user_path
 
 log = logging.getLogger(__name__)
 

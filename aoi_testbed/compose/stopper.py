@@ -7,14 +7,14 @@ when it stops them all, and leaves it alone when it restarts the channel broker.
 import math
 
 from shared.errors import COMPLETE
-from shared.node import Ending, Node
-from shared.records import FROM_CHANNEL_BROKER, Status, Stop
-from shared.topics import Topics
+from shared.protocol.node import Node, NodeExit
+from shared.protocol.records import FROM_CHANNEL_BROKER, Status, Stop
+from shared.protocol.topics import Topics
 
 _QUIET_S = 3.0  # without a status for this long, there is no run to stop
 
 
-class Stopper(Node):
+class RunStopper(Node):
     def __init__(self, topics: Topics) -> None:
         super().__init__(topics.status)
         self._control = topics.control
@@ -35,7 +35,7 @@ class Stopper(Node):
     def tick(self, now: float) -> None:
         self.wake_at = self._is_live_until if self._reason else math.inf
         if now >= self.wake_at:
-            self.ending = Ending(COMPLETE)
+            self.ending = NodeExit(COMPLETE)
 
     def stop(self, reason: str, now: float) -> None:
         self._reason = reason

@@ -12,7 +12,7 @@ from typing import NoReturn
 from aoi_testbed.console.streams import can_redraw, protect_streams
 from aoi_testbed.launch.host_limits import host_trouble, raise_limits, shortage
 from shared.errors import FAILED, INTERRUPTED, TestbedError
-from shared.signals import stop_signals
+from shared.system.signals import stop_signals
 
 _OUR_PACKAGES = ("source_agent", "channel_broker", "monitor", "shared", "aoi_testbed")
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from shared import limits
 from shared.errors import printable
-from shared.messages import DOWN, Down, End, Error, Outcome, Welcome
-from shared.node import Node
-from shared.topics import Topics
+from shared.protocol.messages import DOWN, Down, End, Error, Outcome, Welcome
+from shared.protocol.node import Node
+from shared.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
 

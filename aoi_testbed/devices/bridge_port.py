@@ -15,8 +15,8 @@ from aoi_testbed.devices.bridge import SHARED_PORT_HINT, Bridge
 from aoi_testbed.launch.role_process import run_on_slot_path
 from shared.errors import InputError, printable
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import Shell
-from shared.topics import NAME_RULE, Topics, is_name
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.topics import NAME_RULE, Topics, is_name
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +62,8 @@ class _Port:
         self._serial = _open(path, baud)
         self._descriptor: int | None = None
 
-    def attach(self, shell: Shell) -> None:
-        self._shell, self._loop = shell, asyncio.get_running_loop()
+    def attach(self, runner: NodeRunner) -> None:
+        self._runner, self._loop = runner, asyncio.get_running_loop()
         self._listen()
 
     def _listen(self) -> None:
@@ -74,7 +74,7 @@ class _Port:
             self._loop.call_soon(self._poll)
         else:
             self._loop.add_reader(self._descriptor, self._read)
-        self._shell.call(self.bridge.plugged_in)
+        self._runner.call(self.bridge.plugged_in)
 
     def _poll(self) -> None:
         data = self._read()  # which may be one byte of many
@@ -89,11 +89,11 @@ class _Port:
             if self._descriptor is not None:
                 self._loop.remove_reader(self._descriptor)
             self.close()  # at once, or the board comes back under another name
-            self._shell.call(self.bridge.unplugged)
+            self._runner.call(self.bridge.unplugged)
             self._reopening = self._loop.create_task(self._reopen())
             return b""
         if data:
-            self._shell.call(self.bridge.from_board, data)
+            self._runner.call(self.bridge.from_board, data)
         return data
 
     async def _reopen(self) -> None:

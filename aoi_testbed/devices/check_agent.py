@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 
-from aoi_testbed.devices.examiner import Examiner, Verdict
+from aoi_testbed.devices.conformance_check import ConformanceCheck, Verdict
 from aoi_testbed.launch.role_process import run_node
 from aoi_testbed.launch.server.access import CHANNEL_BROKER, plan_local_server
 from aoi_testbed.launch.server.invitation import invitation, own_invitation
 from aoi_testbed.launch.server.local import local_server
+from shared.config.scenario import build_scenario
 from shared.mqtt.connection import probe
-from shared.mqtt.direct_link import DirectLink
+from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
-from shared.scenario import build_scenario
-from shared.topics import Topics
+from shared.protocol.topics import Topics
 
 _HEADROOM = 1.5
 _TIMER_MS = 1  # how late the event loop may open a slot
@@ -29,8 +29,8 @@ def _tell(verdict: Verdict) -> None:
 
 async def _examine(topics: Topics, wait_s: float, endpoint: Endpoint, welcome: str) -> int:
     print(welcome, flush=True)
-    examiner = Examiner(topics, wait_s, _tell)
-    status = await run_node(examiner, endpoint, DirectLink(times_server=True))
+    examiner = ConformanceCheck(topics, wait_s, _tell)
+    status = await run_node(examiner, endpoint, DirectClient(times_server=True))
     if times := examiner.response_ms:
         p50, p99, largest = np.percentile(times, [50, 99, 100])
         print(

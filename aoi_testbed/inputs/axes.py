@@ -10,10 +10,10 @@ from pydantic.fields import FieldInfo
 
 from aoi_testbed.inputs.declarations import declarations
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, SweepKeys
-from shared import number_lists, policy_spec, spelling
+from shared.config import number_lists, parsing, policy_spec
+from shared.config.scenario import Scenario
+from shared.config.validation import explain, known_keys
 from shared.errors import InputError, printable
-from shared.scenario import Scenario
-from shared.validation import explain, known_keys
 
 Axes = dict[str, list[Any]]
 
@@ -61,9 +61,9 @@ def _axis_meant(key: str) -> str:
     declared, name = declarations(for_sweep=True), key.rpartition(".")[2]
     for head, each in declared.items():
         for inner in each.table.model_fields if each.table else ():
-            if spelling.squeezed(inner) == spelling.squeezed(name):
+            if parsing.squeezed(inner) == parsing.squeezed(name):
                 return f"did you mean {head}.{inner}?"
-    other = spelling.suggestion(key.partition(".")[0], declared)
+    other = parsing.suggestion(key.partition(".")[0], declared)
     return f"for a policy's parameter, write policy.{printable(name)}; otherwise {other}"
 
 
@@ -71,7 +71,7 @@ def _spelt(key: str) -> str:
     declared = declarations(for_sweep=True)
     head, dot, inner = key.strip().partition(".")
     try:
-        head = spelling.keyword(head, declared, "key")
+        head = parsing.keyword(head, declared, "key")
     except ValueError:
         raise ValueError(f"unknown key '{printable(key)}'; {_axis_meant(key.strip())}") from None
     if head in ("policy", "policies"):
@@ -84,7 +84,7 @@ def _spelt(key: str) -> str:
         return head
     if not (table := declared[head].table):
         raise ValueError(f"{head} has no keys of its own; write {head}=V1,V2")
-    return f"{head}.{spelling.keyword(inner, table.model_fields, f'key of {head}')}"
+    return f"{head}.{parsing.keyword(inner, table.model_fields, f'key of {head}')}"
 
 
 def _bracketed(text: str, value_depth: int) -> list[object]:
@@ -109,12 +109,12 @@ def _types(annotation: object) -> set[object]:
 def _reader(key: str) -> number_lists.Reader | None:
     """What reads one of the key's numbers, if it holds numbers."""
     if key.startswith("policy."):
-        return spelling.quantity
+        return parsing.quantity
     types = [kind for kind in (int, float, str) if kind in _types(_field(key).annotation)]
     if types == [float]:
         unit = key.rpartition("_")[2]
-        return {"ms": spelling.milliseconds, "s": spelling.seconds}.get(unit, spelling.quantity)
-    return spelling.whole_number if types == [int] else None
+        return {"ms": parsing.milliseconds, "s": parsing.seconds}.get(unit, parsing.quantity)
+    return parsing.whole_number if types == [int] else None
 
 
 def _lacks_brackets(key: str, text: str, values: list[object]) -> bool:
@@ -138,7 +138,7 @@ def _lists(key: str, given: object) -> list[object]:
     if "[" in text:
         values = _bracketed(text, _BRACKETS_IN_A_VALUE[key])
     else:
-        values = spelling.items(text or given, separators=",")
+        values = parsing.items(text or given, separators=",")
     if _lacks_brackets(key, text, values):
         raise ValueError(f"write each value in brackets, as in {key}={_IN_BRACKETS[key]}")
     if read and text and "[" not in text and ";" not in text:
@@ -150,7 +150,7 @@ def _values(key: str, given: object) -> list[object]:
     if key in _BRACKETS_IN_A_VALUE:
         return _lists(key, given)
     if not (read := _reader(key)):
-        return spelling.items(given, separators=",")
+        return parsing.items(given, separators=",")
     text = str(given).strip()
     if re.fullmatch(r"[1-9]\d{0,2}( [1-9]\d\d)+", text):
         raise ValueError(f"{printable(text)} could be one number or several; leave out the spaces")
@@ -165,8 +165,8 @@ def check_single_values(settings: Mapping[str, Any]) -> None:
             continue
         tables = (each for each in _tables(settings.get(key)) if isinstance(each, dict))
         for table, (inner, field) in itertools.product(tables, declared.table.model_fields.items()):
-            spelt = {spelling.squeezed(name): value for name, value in table.items()}
-            _check_single(f"{key}.{inner}", field, spelt.get(spelling.squeezed(inner)))
+            spelt = {parsing.squeezed(name): value for name, value in table.items()}
+            _check_single(f"{key}.{inner}", field, spelt.get(parsing.squeezed(inner)))
 
 
 def _check_single(key: str, field: FieldInfo, value: object) -> None:
@@ -216,7 +216,7 @@ def _read(key: str, values: list[Any]) -> list[Any]:
     if key.startswith("policy."):
         return list(map(policy_spec.read_value, values))
     if key == "policy":
-        return [list(map(policy_spec.policy_name, mix)) for mix in spelling.mixes(values)]
+        return [list(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(values)]
     schema: TypeAdapter[Any] = TypeAdapter(_field(key).rebuild_annotation())
     if key in SPACED_KEYS:
         return [schema.validate_python([value])[0] for value in values]
@@ -253,7 +253,7 @@ def fixes(settings: Mapping[str, Any], key: str) -> bool:
     if not inner:
         return key in settings
     tables = (table for table in _tables(settings.get(head)) if isinstance(table, dict))
-    return any(spelling.squeezed(inner) in map(spelling.squeezed, table) for table in tables)
+    return any(parsing.squeezed(inner) in map(parsing.squeezed, table) for table in tables)
 
 
 def at_point(settings: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str, Any]:

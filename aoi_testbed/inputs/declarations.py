@@ -9,10 +9,10 @@ from pydantic.fields import FieldInfo
 
 from aoi_testbed.inputs.python_values import plain_settings
 from aoi_testbed.inputs.sweep_keys import SweepKeys
+from shared.config.fields import Setting
+from shared.config.scenario import Scenario
+from shared.config.validation import known_keys
 from shared.errors import InputError
-from shared.scenario import Scenario
-from shared.setting import Setting
-from shared.validation import known_keys
 
 
 @dataclass(frozen=True)

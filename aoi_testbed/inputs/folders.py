@@ -7,11 +7,11 @@ import secrets
 from datetime import UTC, datetime
 from pathlib import Path
 
-from monitor.storage.run_store import DATABASE, Store
+from monitor.storage.run_store import DATABASE, RunStore
 from monitor.storage.sweep_store import SWEEP_DATABASE, SWEEP_SUMMARY
-from monitor.summaries.account import SUMMARY
+from monitor.summaries.run_summary import SUMMARY
 from shared.errors import InputError
-from shared.records import Header
+from shared.protocol.records import Header
 
 RESULTS = Path("results")
 
@@ -49,5 +49,5 @@ def check_resumable(folder: Path) -> None:
     """For a monitor: the folder may hold a run, but only one that has not been closed."""
     check_folder(folder, run=(folder / DATABASE).is_file(), sweep=False)
     if (folder / DATABASE).is_file() and (folder / DATABASE).stat().st_size:
-        with contextlib.closing(Store(folder)) as store:
+        with contextlib.closing(RunStore(folder)) as store:
             check_folder(folder, run=not store.meta["closed"], sweep=False)

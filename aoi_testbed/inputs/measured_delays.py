@@ -6,18 +6,18 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from shared import limits
+from shared.config.scenario import Impairment, Scenario
 from shared.errors import InputError, TestbedError, printable
-from shared.scenario import Impairment, Scenario
 
 if TYPE_CHECKING:
-    from monitor.storage.run_store import Store
+    from monitor.storage.run_store import RunStore
 
 log = logging.getLogger(__name__)
 
 _QUANTILES = 1000
 
 
-def _source_in(store: "Store", wanted: int | str | None) -> int:
+def _source_in(store: "RunStore", wanted: int | str | None) -> int:
     scenario = store.scenario
     names = {e.name: e.source for e in store.events() if e.name and e.source}
     if wanted is None and 1 in (scenario.sources, scenario.external):
@@ -36,10 +36,10 @@ def response_times(run: str, wanted: int | str | None) -> tuple[float, ...]:
     import numpy as np
 
     from monitor.analysis.results import results_folder
-    from monitor.storage.run_store import Store
+    from monitor.storage.run_store import RunStore
 
     try:
-        with contextlib.closing(Store(results_folder(run))) as store:
+        with contextlib.closing(RunStore(results_folder(run))) as store:
             source = _source_in(store, wanted)
             columns = [b.times.response[:, source - 1].copy() for b in store.blocks() if b.times]
     except TestbedError as error:

@@ -7,9 +7,10 @@ from typing import Any
 
 from aoi_testbed.inputs.axes import read_axes
 from aoi_testbed.inputs.declarations import spelt_keys
-from shared import limits, number_lists, spelling
+from shared import limits
+from shared.config import number_lists, parsing
 from shared.errors import InputError, printable
-from shared.files import text_encoding, user_path
+from shared.system.files import text_encoding, user_path
 
 _BACKSLASHES = 'in "double quotes" a backslash starts an escape; write a path with / instead'
 _TEXT_OR_COMMENT = re.compile(
@@ -71,7 +72,7 @@ def _parse(path: Path, raw: bytes) -> dict[str, Any]:
         raise InputError(f"{path} has a key over the limit of {limits.MAX_KEY_PARTS} dotted parts")
     for listed in _LIST_OF_REALS.finditer(_TEXT_OR_COMMENT.sub(_as_bare_word, text)):
         try:
-            number_lists.entries(listed[2], spelling.real_number)
+            number_lists.entries(listed[2], parsing.real_number)
         except ValueError:
             raise InputError(
                 f"{path}: the commas of [{printable(' '.join(listed[2].split()))}] could be "
@@ -118,7 +119,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         return f"{anchored(file)}:{class_name}" if file.endswith(".py") else str(name)
 
     def mixes(given: object) -> list[list[str]]:
-        return [list(map(policy, mix)) for mix in spelling.mixes(given)]
+        return [list(map(policy, mix)) for mix in parsing.mixes(given)]
 
     def links(given: object) -> object:
         if isinstance(given, list):
@@ -126,7 +127,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         if not isinstance(given, dict):
             return given
         return {
-            key: anchored(str(value)) if spelling.squeezed(key) == "measuredrun" else value
+            key: anchored(str(value)) if parsing.squeezed(key) == "measuredrun" else value
             for key, value in given.items()
         }
 
@@ -135,7 +136,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     if "k7" in table:
         table["k7"] = anchored(str(table["k7"]))
     if "policy" in table:
-        table["policy"] = list(map(policy, spelling.items(table["policy"], separators=",")))
+        table["policy"] = list(map(policy, parsing.items(table["policy"], separators=",")))
     if "policies" in table:
         table["policies"] = mixes(table["policies"])
     if "vary" in table:

@@ -12,10 +12,10 @@ from aoi_testbed.inputs.k7 import TRACE_KEYS, with_channels
 from aoi_testbed.inputs.measured_delays import with_measured_delays
 from aoi_testbed.inputs.scenario_file import read_scenario_file
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS
+from shared.config.policy_spec import is_custom_policy
+from shared.config.scenario import Scenario, build_scenario
 from shared.errors import InputError, printable
-from shared.files import user_path
-from shared.policy_spec import is_custom_policy
-from shared.scenario import Scenario, build_scenario
+from shared.system.files import user_path
 
 log = logging.getLogger(__name__)
 

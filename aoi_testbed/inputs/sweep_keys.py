@@ -5,9 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from shared import limits, number_lists, policy_spec, spelling
-from shared.scenario import Scenario
-from shared.setting import Setting
+from shared import limits
+from shared.config import number_lists, parsing, policy_spec
+from shared.config.fields import Setting
+from shared.config.scenario import Scenario
 
 LineUp = tuple[str, ...]  # one policy, or one per source
 
@@ -24,7 +25,7 @@ def _distinct(read: Callable[[Any], list[Any]]) -> BeforeValidator:
 
 
 def _line_ups(given: object) -> list[LineUp]:
-    return [tuple(map(policy_spec.policy_name, mix)) for mix in spelling.mixes(given)]
+    return [tuple(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(given)]
 
 
 def _mu_lists(given: object) -> list[tuple[float, ...]]:
@@ -34,8 +35,8 @@ def _mu_lists(given: object) -> list[tuple[float, ...]]:
 
 
 def _whole_numbers(given: object) -> list[int]:
-    entries = number_lists.entries(given, spelling.whole_number, ranges=True)
-    return list(map(spelling.whole_number, entries))
+    entries = number_lists.entries(given, parsing.whole_number, ranges=True)
+    return list(map(parsing.whole_number, entries))
 
 
 _WHOLE_NUMBERS = _distinct(_whole_numbers)
@@ -90,7 +91,7 @@ class SweepKeys(BaseModel):
     runs: Annotated[
         int,
         Field(ge=1, le=limits.MAX_RUNS),
-        BeforeValidator(spelling.whole_number),
+        BeforeValidator(parsing.whole_number),
         Setting("Runs of each cell. Run i, from 0, has the seed + i.", "COUNT"),
     ] = 200
     crowded: Annotated[

@@ -12,14 +12,14 @@ from pathlib import Path
 
 from aoi_testbed.launch.role_process import Attach, new_run_id, run_on_slot_path
 from channel_broker.core import ChannelBroker
-from channel_broker.notebook import FORMAT, Notebook
-from channel_broker.notes_file import NotesFile, Unusable
+from channel_broker.recovery.log_file import LogFile, UnusableLog
+from channel_broker.recovery.write_ahead_log import FORMAT, WriteAheadLog
+from shared.config.scenario import Scenario
 from shared.errors import FAILED, TestbedError
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import Shell
-from shared.scenario import Scenario
-from shared.topics import Topics
-from shared.versions import package_versions
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.topics import Topics
+from shared.system.packages import package_versions
 
 log = logging.getLogger(__name__)
 
@@ -49,18 +49,18 @@ def notes_in(folder: Path, scenario: Scenario, topics: Topics, endpoint: Endpoin
     return path
 
 
-def _opened(path: Path, scenario: Scenario, must_go_on: bool) -> tuple[NotesFile, list[bytes]]:
+def _opened(path: Path, scenario: Scenario, must_go_on: bool) -> tuple[LogFile, list[bytes]]:
     # Times in the notes count from the host's start, and a host that fell may have lost some notes.
     boot = _BOOT_ID.read_text(encoding="ascii") if os.access(_BOOT_ID, os.R_OK) else ""
     writer = f"{FORMAT} {package_versions()} {boot} {scenario.model_dump_json()}"
-    file = NotesFile(path, writer)
+    file = LogFile(path, writer)
     try:
         return file, file.read()
-    except Unusable as why:
+    except UnusableLog as why:
         if must_go_on:
             raise TestbedError(f"the channel broker cannot come back: {path} {why}") from None
         log.warning("%s %s, so this is a new run; it is kept as %s", path, why, file.set_aside())
-        return NotesFile(path, writer), []
+        return LogFile(path, writer), []
 
 
 def run_channel_broker(
@@ -95,15 +95,15 @@ def run_channel_broker(
     """
     file, records = _opened(notes, scenario, must_go_on=bool(run)) if notes else (None, [])
 
-    def prepare(shell: Shell) -> None:
+    def prepare(runner: NodeRunner) -> None:
         if outlasts_sigterm:
             soon = asyncio.get_running_loop().call_soon_threadsafe
-            signal.signal(signal.SIGTERM, lambda *_: soon(shell.call, broker.step_aside))
+            signal.signal(signal.SIGTERM, lambda *_: soon(runner.call, broker.step_aside))
         if attach:
-            attach(shell)
+            attach(runner)
 
     while True:
-        notebook = Notebook(file, records)
+        notebook = WriteAheadLog(file, records)
         broker = ChannelBroker(
             scenario, topics, run or new_run_id(), reserve, alone, names, notebook
         )

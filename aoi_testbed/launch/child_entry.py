@@ -12,18 +12,18 @@ import sys
 from pathlib import Path
 
 from aoi_testbed.console.exits import exit_with
+from aoi_testbed.launch.child_process import ParentPipe
+from aoi_testbed.launch.fork_server import TEMPLATE, retitle, serve_forks
 from aoi_testbed.launch.host_limits import host_trouble
-from aoi_testbed.launch.lifeline import Lifeline
-from aoi_testbed.launch.template import TEMPLATE, retitle, serve_forks
+from shared.config.policy_spec import BUILT_IN
 from shared.errors import FAILED, TestbedError
-from shared.policy_spec import BUILT_IN
 
 # Without a launcher to stop them in order, the others give the channel broker time to end the
 # run. A source that left before it would be recorded as absent.
 _ORPHAN_S = {"channel-broker": 0, "source": 3, "monitor": 3, "mqtt-server": 4}
 
 
-def _server(lifeline: Lifeline) -> int:
+def _server(lifeline: ParentPipe) -> int:
     from aoi_testbed.launch.server.access import ServerPlan
     from aoi_testbed.launch.server.serve import serve
 
@@ -50,7 +50,7 @@ def _main(is_template: bool) -> int:
         _import_for_sources()
         serve_forks()
         gc.enable()
-    lifeline = Lifeline()
+    lifeline = ParentPipe()
     role = lifeline.title[0]
     if is_template:
         retitle(lifeline.title)
@@ -74,32 +74,32 @@ def _is_first_to_tell(record: logging.LogRecord) -> bool:
     return True
 
 
-def _role(role: str, lifeline: Lifeline) -> int:
+def _role(role: str, lifeline: ParentPipe) -> int:
     from aoi_testbed.launch.role_process import run_on_slot_path
     from shared.mqtt.endpoint import Endpoint
-    from shared.mqtt.shell import Shell
-    from shared.topics import Topics
+    from shared.mqtt.node_runner import NodeRunner
+    from shared.protocol.topics import Topics
 
     orders = lifeline.orders
     endpoint, topics = Endpoint(**orders["endpoint"]), Topics(orders["namespace"])
 
-    def attach(shell: Shell) -> None:
+    def attach(runner: NodeRunner) -> None:
         loop = asyncio.get_running_loop()
         lifeline.watch(
-            lambda reason: loop.call_soon_threadsafe(shell.stop, reason), _ORPHAN_S[role]
+            lambda reason: loop.call_soon_threadsafe(runner.stop, reason), _ORPHAN_S[role]
         )
 
     if role == "source":
         from source_agent.agent import SourceAgent
-        from source_agent.shelf import current_shelf
+        from source_agent.policy_registry import current_registry
 
         if not orders.get("tells_news"):  # M times the same news helps nobody
             for routine in ("source_agent", "shared"):
                 logging.getLogger(routine).setLevel(logging.WARNING)
-        shell_log = logging.getLogger(Shell.__module__)
-        shell_log.setLevel(logging.INFO)
-        shell_log.addFilter(_is_first_to_tell)
-        current_shelf().parcels.update(orders.get("parcels", {}))
+        runner_log = logging.getLogger(NodeRunner.__module__)
+        runner_log.setLevel(logging.INFO)
+        runner_log.addFilter(_is_first_to_tell)
+        current_registry().pickled.update(orders.get("pickled", {}))
         try:
             return run_on_slot_path(SourceAgent(topics, **orders["agent"]), endpoint, attach)
         except TestbedError:
@@ -112,7 +112,7 @@ def _role(role: str, lifeline: Lifeline) -> int:
         return asyncio.run(run_monitor(MonitorPlan(**orders["plan"]), endpoint, topics, attach))
 
     from aoi_testbed.launch.broker_process import run_channel_broker
-    from shared.scenario import Scenario
+    from shared.config.scenario import Scenario
 
     return run_channel_broker(
         Scenario.model_validate(orders["scenario"]),

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
+from shared.config.scenario import Fault, Scenario
 from shared.errors import COMPLETE
-from shared.node import Ending, Node, Silence
-from shared.records import FROM_CHANNEL_BROKER, FaultsApplied, Status
-from shared.scenario import Fault, Scenario
-from shared.topics import Topics
+from shared.protocol.node import Node, NodeExit, SilenceTimer
+from shared.protocol.records import FROM_CHANNEL_BROKER, FaultsApplied, Status
+from shared.protocol.topics import Topics
 
 
-class Injector(Node):
+class FaultInjector(Node):
     def __init__(
         self,
         scenario: Scenario,
@@ -28,7 +28,7 @@ class Injector(Node):
         self._apply = apply
         self._cuts_links = cuts_links
         self._applied = 0
-        self._silence = Silence()
+        self._silence = SilenceTimer()
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
         status = FROM_CHANNEL_BROKER.read_or_none(payload)
@@ -49,7 +49,7 @@ class Injector(Node):
             done = FaultsApplied(run=status.run, count=self._applied, cuts_links=self._cuts_links)
             self.send(self._control, done)
         if status.phase == "ended":
-            self.ending = Ending(COMPLETE)
+            self.ending = NodeExit(COMPLETE)
 
     def tick(self, now: float) -> None:
         self.wake_at = now + 1

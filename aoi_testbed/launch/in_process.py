@@ -6,19 +6,18 @@ from collections.abc import Callable
 from pathlib import Path
 
 from aoi_testbed.console.progress import progress_bar
-from aoi_testbed.launch.fault_injector import Injector
-from aoi_testbed.launch.interruption import noting_stop_signals
+from aoi_testbed.launch.fault_injector import FaultInjector
+from aoi_testbed.launch.in_memory_bus import WallClockBus
 from aoi_testbed.launch.role_process import new_run_id, source_names, source_orders
-from aoi_testbed.launch.switchboard import WallClockSwitchboard
-from aoi_testbed.launch.virtual_time import VirtualSource, VirtualSwitchboard
+from aoi_testbed.launch.virtual_time import VirtualClockBus, VirtualSource
 from channel_broker.core import ChannelBroker
 from monitor.core import Monitor
-from monitor.recording import Recording
+from monitor.recorder import RunRecorder
+from shared.config.scenario import Fault, Scenario
 from shared.errors import InputError, TestbedError
-from shared.node import Node
-from shared.scenario import Fault, Scenario
-from shared.signals import describe_signal
-from shared.topics import Topics
+from shared.protocol.node import Node
+from shared.protocol.topics import Topics
+from shared.system.signals import describe_signal, noting_stop_signals
 from source_agent.agent import SourceAgent
 
 TOPICS = Topics()
@@ -31,7 +30,7 @@ class LocalRun:
         self._scenario = scenario
         self._monitor = monitor
         names, is_virtual = source_names(scenario), scenario.virtual_time
-        self._board = board = VirtualSwitchboard(scenario) if is_virtual else WallClockSwitchboard()
+        self._board = board = VirtualClockBus(scenario) if is_virtual else WallClockBus()
         self.broker = ChannelBroker(scenario, TOPICS, new_run_id(), alone=True, names=names)
         self._sources: list[VirtualSource | SourceAgent] = [
             VirtualSource(TOPICS, orders, scenario.virtual_decision_ms)
@@ -42,7 +41,7 @@ class LocalRun:
         for node in (self.broker, monitor, *self._sources):
             board.add(node)
         if scenario.faults:
-            board.add(Injector(scenario, TOPICS, self._apply, cuts_links=False))
+            board.add(FaultInjector(scenario, TOPICS, self._apply, cuts_links=False))
 
     def _apply(self, fault: Fault) -> None:
         source = self._sources[fault.source - 1]
@@ -83,7 +82,7 @@ def check_in_process(scenario: Scenario) -> None:
 
 def run_in_process(scenario: Scenario, folder: Path) -> bool:
     """Returns whether Ctrl-C cut the run short."""
-    monitor = Monitor(TOPICS, lambda header: Recording(folder, header))
+    monitor = Monitor(TOPICS, lambda header: RunRecorder(folder, header))
     run, shown = LocalRun(scenario, monitor), monitor.status
     with (
         contextlib.ExitStack() as closing,

@@ -12,14 +12,14 @@ from aoi_testbed.console.conclusion import conclude
 from aoi_testbed.inputs.folders import run_folder
 from aoi_testbed.launch.role_process import Attach, run_node
 from monitor.core import Monitor
-from monitor.recording import Recording
+from monitor.recorder import RunRecorder
 from monitor.summaries.run_text import describe
-from shared.mqtt.direct_link import DirectLink
+from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import during_stop_signals
-from shared.ports import LOOPBACK
-from shared.records import Header
-from shared.topics import Topics
+from shared.mqtt.node_runner import during_stop_signals
+from shared.protocol.records import Header
+from shared.protocol.topics import Topics
+from shared.system.ports import LOOPBACK
 
 _AUTHORITIES = "SSL_CERT_FILE"
 
@@ -55,15 +55,15 @@ async def run_monitor(
 ) -> int:
     reports = []
 
-    def start_recording(header: Header) -> Recording:
-        return Recording(Path(plan.out) if plan.out else run_folder(header), header)
+    def start_recording(header: Header) -> RunRecorder:
+        return RunRecorder(Path(plan.out) if plan.out else run_folder(header), header)
 
     def wind_up(folder: Path, report: bool) -> None:
         conclude(folder, report)
         if plan.closing_line:
             print(plan.closing_line, flush=True)
 
-    def on_finish(recording: Recording) -> None:
+    def on_finish(recording: RunRecorder) -> None:
         if plan.announce:
             print(describe(recording.account.summary()), flush=True)
             report = plan.report and recording.is_closed
@@ -81,7 +81,7 @@ async def run_monitor(
                 serving(monitor, plan.dashboard_host, plan.dashboard_port)
             )
         try:
-            return await run_node(monitor, endpoint, DirectLink(), attach)
+            return await run_node(monitor, endpoint, DirectClient(), attach)
         finally:
             with during_stop_signals(lambda *_: None):  # it is stopping already
                 await asyncio.gather(*reports)

@@ -11,22 +11,21 @@ from pathlib import Path
 from typing import Any
 
 from aoi_testbed.launch.host_limits import check_room
-from aoi_testbed.launch.interruption import noting_stop_signals
+from aoi_testbed.launch.launcher import Launcher, LaunchPlan
 from aoi_testbed.launch.role_process import check_fits_our_server, source_names
 from aoi_testbed.launch.server.access import plan_local_server
 from aoi_testbed.launch.server.invitation import invitation, own_invitation
 from aoi_testbed.launch.server.local import local_server
-from aoi_testbed.launch.supervisor import Launch, Launcher
 from monitor.storage.database import gone
-from monitor.storage.run_store import DATABASE, Store
-from monitor.summaries.account import SUMMARY, Account
+from monitor.storage.run_store import DATABASE, RunStore
+from monitor.summaries.run_summary import SUMMARY, RunSummary
+from shared.config.scenario import Scenario
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_link import probe
+from shared.mqtt.aiomqtt_client import probe
 from shared.mqtt.endpoint import Endpoint
-from shared.ports import LOOPBACK
-from shared.scenario import Scenario
-from shared.signals import describe_signal
-from shared.topics import Topics
+from shared.protocol.topics import Topics
+from shared.system.ports import LOOPBACK
+from shared.system.signals import describe_signal, noting_stop_signals
 
 _POLL_S = 0.05
 
@@ -55,7 +54,7 @@ def run_on_own_server(
         listen, plan.device_port, topics.namespace, devices
     )
 
-    launch = Launch(scenario, names, topics, plan.login, folder, dashboard_port, alone=True)
+    launch = LaunchPlan(scenario, names, topics, plan.login, folder, dashboard_port, alone=True)
     launcher = Launcher(launch)
 
     async def run() -> None:
@@ -76,7 +75,7 @@ def run_on_given_server(
     topics = Topics(namespace or f"run-{secrets.token_hex(4)}")
     welcome = invitation(str(endpoint), topics.namespace, scenario.device_names)
     names, alone = source_names(scenario), not namespace
-    launch = Launch(scenario, names, topics, lambda _: endpoint, folder, dashboard_port, alone)
+    launch = LaunchPlan(scenario, names, topics, lambda _: endpoint, folder, dashboard_port, alone)
     launcher = Launcher(launch)
 
     async def run() -> None:
@@ -116,14 +115,14 @@ def _carry_out(work: Coroutine[Any, Any, None], launcher: Launcher) -> bool:
     return signal.SIGINT in signals
 
 
-async def _launch(launch: Launch, launcher: Launcher, welcome: str | None) -> None:
+async def _launch(launch: LaunchPlan, launcher: Launcher, welcome: str | None) -> None:
     if launch.dashboard_port:
         print(f"Dashboard: http://{LOOPBACK}:{launch.dashboard_port}", flush=True)
     if welcome:
         print(welcome, flush=True)
     await launcher.run()
     if (launch.folder / DATABASE).exists():
-        with contextlib.closing(Store(launch.folder)) as store:
+        with contextlib.closing(RunStore(launch.folder)) as store:
             if store.meta["run"] != launcher.run_id:
                 raise TestbedError(f"another run took {launch.folder} first; choose another --out")
     elif launcher.slots_played:
@@ -140,8 +139,8 @@ def final_summary(folder: Path, interrupted: bool) -> dict[str, Any]:
         if summary["complete"]:
             return summary
     # The monitor may have died after its last summary, so count again from what it stored.
-    with contextlib.closing(Store(folder)) as store:
-        account = Account(store)
+    with contextlib.closing(RunStore(folder)) as store:
+        account = RunSummary(store)
         with contextlib.suppress(TestbedError):
             account.write_summary()
         return account.summary()

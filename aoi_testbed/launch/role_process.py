@@ -7,38 +7,40 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from aoi_testbed.launch.lifeline import Child
-from aoi_testbed.launch.template import Template
-from shared import policy_spec
+from aoi_testbed.launch.child_process import ChildProcess
+from aoi_testbed.launch.fork_server import ForkServer
+from shared.config import policy_spec
 from shared.errors import InputError
 from shared.limits import SERVER_PACKET_BYTES
 from shared.mqtt import event_loop
-from shared.mqtt.direct_link import DirectLink
+from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import Link, Shell, during_stop_signals
-from shared.node import Node
-from shared.topics import Topics, built_in_name, new_alias
+from shared.mqtt.node_runner import MqttClient, NodeRunner, during_stop_signals
+from shared.protocol.node import Node
+from shared.protocol.topics import Topics, built_in_name, new_alias
 
 if TYPE_CHECKING:
-    from shared.scenario import Scenario
+    from shared.config.scenario import Scenario
 
-Attach = Callable[[Shell], object]
+Attach = Callable[[NodeRunner], object]
 
 _REST_OF_HEADER_BYTES = 2000
 
 
-async def run_node(node: Node, endpoint: Endpoint, link: Link, attach: Attach | None = None) -> int:
-    shell = Shell(node, endpoint, link)
-    with during_stop_signals(shell.on_signal):
+async def run_node(
+    node: Node, endpoint: Endpoint, link: MqttClient, attach: Attach | None = None
+) -> int:
+    runner = NodeRunner(node, endpoint, link)
+    with during_stop_signals(runner.on_signal):
         if attach:
-            attach(shell)
-        return await shell.run()
+            attach(runner)
+        return await runner.run()
 
 
 def run_on_slot_path(node: Node, endpoint: Endpoint, attach: Attach | None = None) -> int:
     gc.freeze()  # or a full collection walks every imported module in the middle of a slot
     return event_loop.run(
-        run_node(node, endpoint, DirectLink(times_server=node.sets_the_pace), attach)
+        run_node(node, endpoint, DirectClient(times_server=node.sets_the_pace), attach)
     )
 
 
@@ -81,8 +83,8 @@ def start_role(
     name: str,
     endpoint: Endpoint,
     topics: Topics,
-    template: Template | None = None,
+    template: ForkServer | None = None,
     **orders: Any,
-) -> Child:
+) -> ChildProcess:
     common = {"endpoint": dataclasses.asdict(endpoint), "namespace": topics.namespace}
-    return Child(role, name, common | orders, template=template)
+    return ChildProcess(role, name, common | orders, template=template)

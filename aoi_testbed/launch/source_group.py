@@ -10,17 +10,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from aoi_testbed.launch.child_process import ChildProcess, kill_all
+from aoi_testbed.launch.fork_server import ForkServer
 from aoi_testbed.launch.host_limits import check_room
-from aoi_testbed.launch.interruption import noting_stop_signals
-from aoi_testbed.launch.lifeline import Child, kill_all
 from aoi_testbed.launch.role_process import start_role
 from aoi_testbed.launch.server.passwords import read_passwords
-from aoi_testbed.launch.template import Template
 from shared.errors import COMPLETE, FAILED, INTERRUPTED, InputError, printable
 from shared.limits import MAX_SOURCES
 from shared.mqtt.endpoint import Endpoint
-from shared.signals import describe_signal
-from shared.topics import NAME_RULE, Topics, is_name
+from shared.protocol.topics import NAME_RULE, Topics, is_name
+from shared.system.signals import describe_signal, noting_stop_signals
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +27,7 @@ _POLL_S = 0.1
 _LEAVE_S = 5
 
 
-class Seat(NamedTuple):
+class GroupMember(NamedTuple):
     name: str
     number: int | None
     login: Endpoint
@@ -43,7 +42,7 @@ def _passwords_in(path: Path) -> dict[str, str]:
 
 def plan_group(
     count: int, stem: str | None, first: int | None, endpoint: Endpoint, file: Path | None
-) -> list[Seat]:
+) -> list[GroupMember]:
     """Unless `endpoint` has a user name, which all then share, each logs in under its own name."""
     counted = range(first or 1, (first or 1) + count)
     if counted[-1] > MAX_SOURCES:
@@ -66,15 +65,17 @@ def plan_group(
         own = dataclasses.replace(
             endpoint, username=name, password=passwords.get(name), may_be_anonymous=not file
         )
-        seats.append(Seat(name, first and number, endpoint if endpoint.username else own))
+        seats.append(GroupMember(name, first and number, endpoint if endpoint.username else own))
     return seats
 
 
-def run_group(seats: Sequence[Seat], topics: Topics, policy: str | None, wait_s: float) -> int:
+def run_group(
+    seats: Sequence[GroupMember], topics: Topics, policy: str | None, wait_s: float
+) -> int:
     """Each source plays on whatever becomes of the others. The exit status is the worst."""
     check_room(files=16 + len(seats), tasks=2 * len(seats) + 1)
-    children: list[Child] = []
-    with noting_stop_signals() as signals, contextlib.closing(Template()) as template:
+    children: list[ChildProcess] = []
+    with noting_stop_signals() as signals, contextlib.closing(ForkServer()) as template:
         try:
             for name, number, login in seats:
                 if signals:

@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
-from aoi_testbed.launch.switchboard import Switchboard
-from shared.node import Ending, Node
-from shared.scenario import Action, Scenario
-from shared.topics import Topics
+from aoi_testbed.launch.in_memory_bus import InMemoryBus
+from shared.config.scenario import Action, Scenario
+from shared.protocol.node import Node, NodeExit
+from shared.protocol.topics import Topics
 from source_agent.agent import SourceAgent
 
 # A source's messages take at least this long. So a fault comes before the outcome that opens its
@@ -25,7 +25,7 @@ class VirtualSource(Node):
 
     def __init__(self, topics: Topics, orders: dict[str, Any], decision_ms: float) -> None:
         super().__init__(topics.down(orders["name"]))
-        self.failure: Ending | None = None  # of a policy, even one that was restarted since
+        self.failure: NodeExit | None = None  # of a policy, even one that was restarted since
         self._topics = topics
         self._orders: dict[str, Any] = orders | {"process": "shared"}
         self._decision_us = round(decision_ms * 1000)
@@ -78,7 +78,7 @@ class VirtualSource(Node):
         self.wake_at = self._busy_until
 
 
-class VirtualSwitchboard(Switchboard):
+class VirtualClockBus(InMemoryBus):
     """Only the sources' messages take time, so the record never falls behind."""
 
     def __init__(self, scenario: Scenario) -> None:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from aoi_testbed.sweeps.plan import evenly_spaced
 from monitor.storage.sweep_store import Cell
-from shared.policy_spec import POLICY_NAMES
-from shared.scenario import build_scenario
+from shared.config.policy_spec import POLICY_NAMES
+from shared.config.scenario import build_scenario
 
 POLICIES = POLICY_NAMES[:6]
 

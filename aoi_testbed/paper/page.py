@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from aoi_testbed.paper import experiments
 from aoi_testbed.paper.experiments import Instance
-from monitor.figures.theory import dlf_regret_bound, iid_age, round_robin_age
 from monitor.report.chart import Chart, finished
 from monitor.report.page import Page
 from monitor.report.sweep_figures import Cells, regret_against, regret_bands, spacing
 from monitor.summaries.run_text import aligned, list_text, number
 from monitor.summaries.sweep_summary import RANKING_METHOD, instance_title, ranking_table
+from shared.model.closed_forms import dlf_regret_bound, iid_age, round_robin_age
 
 
 def _cells(summary: dict[str, Any], instances: Iterable[Instance]) -> Cells:

@@ -9,11 +9,11 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from shared import policy_spec
-from shared.scenario import Scenario
-from shared.versions import package_versions
+from shared.config import policy_spec
+from shared.config.scenario import Scenario
+from shared.system.packages import package_versions
 from source_agent.loading import load_policy_class
-from source_agent.shelf import GIVEN, current_shelf
+from source_agent.policy_registry import GIVEN, current_registry
 
 _ROOT = Path(__file__).parents[2]
 _DECISIVE = {
@@ -99,12 +99,12 @@ def _file_digest(name: str) -> str:
 
 
 def _policy_digest(policy: str) -> str:
-    shelf, name = current_shelf(), policy_spec.PolicySpec.read(policy).name
+    registry, name = current_registry(), policy_spec.PolicySpec.read(policy).name
     if name.startswith(GIVEN):
-        return shelf.parcels[name]["digest"]
-    if name not in shelf.digests:
-        shelf.digests[name] = _file_digest(name)
-    return shelf.digests[name]
+        return registry.pickled[name]["digest"]
+    if name not in registry.digests:
+        registry.digests[name] = _file_digest(name)
+    return registry.digests[name]
 
 
 def code_digest(scenario: Scenario) -> str:

@@ -5,11 +5,17 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from aoi_testbed.sweeps import loops
-from aoi_testbed.sweeps.players import CompiledPlayers, GaveUp, Players, PythonPlayers, Refused
-from channel_broker.channels import ChannelDraws
-from monitor.figures.block import Block, Flags
-from monitor.figures.tally import Tally
-from shared.scenario import Scenario
+from aoi_testbed.sweeps.sources import (
+    CompiledSources,
+    NeedsPython,
+    NotCompilable,
+    PythonSources,
+    Sources,
+)
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.slot_block import Flags, SlotBlock
+from shared.config.scenario import Scenario
+from shared.model.draws import ChannelDraws
 
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
 _REPEATED_CHOICES = 600
@@ -18,8 +24,8 @@ Remark = Callable[[str], None]
 
 
 class Simulation:
-    def __init__(self, scenario: Scenario, players: Players) -> None:
-        self.tally = Tally(scenario, loops.run_kernel)
+    def __init__(self, scenario: Scenario, players: Sources) -> None:
+        self.metrics = RunMetrics(scenario, loops.run_kernel)
         self.players = players
         self._scenario = scenario
         self._draws = ChannelDraws(scenario)
@@ -27,7 +33,7 @@ class Simulation:
             all_lose=scenario.collision == "all-lose",
             hides_collisions="collisions" in scenario.hide,
             last_slot=scenario.slots,
-            sleeps=np.array(self.tally.world.sleeps),
+            sleeps=np.array(self.metrics.world.sleeps),
         )
         self._carried = loops.Carried(
             ages=np.ones(scenario.sources, np.int64),
@@ -38,22 +44,22 @@ class Simulation:
     def advance(self, count: int, unheard: Flags | None = None) -> None:
         """Play `count` slots. Where `unheard` is set, a source chooses but misses the slot."""
         shape = (count, self._scenario.sources)
-        first_slot = self.tally.last_slot + 1
+        first_slot = self.metrics.last_slot + 1
         states, lots = self._draws.take(count)
         channel, aoi = np.empty((2, *shape), np.int64)
         acquired, success = np.empty((2, *shape), np.bool_)
         unheard = np.zeros(shape, np.bool_) if unheard is None else unheard
-        for span, chances in self.tally.world.spans(first_slot, count):
+        for span, chances in self.metrics.world.spans(first_slot, count):
             draws = states[span], lots[span], chances.tiers, unheard[span]
             record = channel[span], acquired[span], success[span], aoi[span]
             self.players.play(self._rules, self._carried, first_slot + span.start, draws, record)
-        self.tally.add(Block(first_slot, states, channel, acquired, success, aoi))
+        self.metrics.add(SlotBlock(first_slot, states, channel, acquired, success, aoi))
 
-    def finish(self) -> Tally:
+    def finish(self) -> RunMetrics:
         width = max(self._scenario.sources, self._scenario.channels)
-        while left := self._scenario.slots - self.tally.last_slot:
+        while left := self._scenario.slots - self.metrics.last_slot:
             self.advance(min(left, _BLOCK_CELLS // width))
-        return self.tally
+        return self.metrics
 
 
 def play_run(scenario: Scenario, remark: Remark, may_compile: bool = True) -> Simulation:
@@ -61,27 +67,27 @@ def play_run(scenario: Scenario, remark: Remark, may_compile: bool = True) -> Si
     reason = None
     if may_compile:
         try:
-            (simulation := Simulation(scenario, CompiledPlayers(scenario))).finish()
+            (simulation := Simulation(scenario, CompiledSources(scenario))).finish()
             return simulation
-        except GaveUp as error:
+        except NeedsPython as error:
             reason = str(error)
-    (simulation := Simulation(scenario, PythonPlayers(scenario))).finish()  # may raise instead
+    (simulation := Simulation(scenario, PythonSources(scenario))).finish()  # may raise instead
     if reason:
         remark(reason)
     return simulation
 
 
-def simulate(scenario: Scenario, remark: Remark = lambda _: None) -> Tally:
-    return play_run(scenario, remark).tally
+def simulate(scenario: Scenario, remark: Remark = lambda _: None) -> RunMetrics:
+    return play_run(scenario, remark).metrics
 
 
 def is_repeatable(scenario: Scenario) -> bool:
     """Whether the first slots are the same twice, whatever the policy draws from or keeps."""
     traces = set()
     for _ in range(2):
-        simulation = Simulation(scenario, PythonPlayers(scenario))
+        simulation = Simulation(scenario, PythonSources(scenario))
         simulation.advance(min(max(_REPEATED_CHOICES // scenario.sources, 2), scenario.slots))
-        traces.add(simulation.tally.figures()["trace_sha256"])
+        traces.add(simulation.metrics.figures()["trace_sha256"])
     return len(traces) == 1
 
 
@@ -92,11 +98,11 @@ def passes_audit(scenarios: Iterable[Scenario]) -> bool | None:
     """
     for scenario in scenarios:
         try:
-            compiled = Simulation(scenario, CompiledPlayers(scenario)).finish()
-        except Refused:
+            compiled = Simulation(scenario, CompiledSources(scenario)).finish()
+        except NotCompilable:
             return None
-        except GaveUp:
+        except NeedsPython:
             continue
-        python = Simulation(scenario, PythonPlayers(scenario)).finish()
+        python = Simulation(scenario, PythonSources(scenario)).finish()
         return bool(compiled.figures()["trace_sha256"] == python.figures()["trace_sha256"])
     return None

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from aoi_testbed.sweeps.compiler.translation import CHOOSE, GAVE_UP, OBSERVE
 from aoi_testbed.sweeps.digest import own_digest
 from aoi_testbed.sweeps.jit import COMPILING, compiled, has_numba
-from channel_broker.arbitration import arbitrate
-from monitor.figures.block import Flags, Ints
+from monitor.metrics.slot_block import Flags, Ints
 from shared.kernel import KERNELS, in_python, kernel
-from shared.world import age_told, next_age
+from shared.model.collisions import arbitrate
+from shared.model.world import age_told, next_age
 
 ALL_PLAYED = -1
 

@@ -13,12 +13,12 @@ from aoi_testbed.inputs.k7 import Measure, measured_channels, with_channels
 from aoi_testbed.inputs.measured_delays import response_times, with_measured_delays
 from aoi_testbed.inputs.settings import asks_for_virtual_time, with_policies_checked
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, SweepKeys
-from aoi_testbed.sweeps.contenders import contenders
+from aoi_testbed.sweeps.policy_variants import policy_variants
 from monitor.storage.sweep_store import Cell
 from shared import limits
+from shared.config.scenario import Scenario, build_scenario
+from shared.config.validation import validated
 from shared.errors import InputError
-from shared.scenario import Scenario, build_scenario
-from shared.validation import validated
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
     axes = {key: checked_values(key, values) for key, values in read_axes(keys.vary or {}).items()}
     of_policies: Axes = {key: axes.pop(key) for key in list(axes) if key.split(".")[0] == "policy"}
     _check_clock(settings, axes)
-    field = contenders(keys, of_policies)
+    field = policy_variants(keys, of_policies)
     lists = (*axes.values(), *_channel_lists(keys).values(), keys.sources, field)
     if (count := math.prod(map(len, lists))) > limits.MAX_CELLS:
         raise InputError(

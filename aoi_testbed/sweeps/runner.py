@@ -16,15 +16,15 @@ from aoi_testbed.console.progress import progress_bar
 from aoi_testbed.inputs.folders import RESULTS, check_folder
 from aoi_testbed.sweeps.digest import code_digest
 from aoi_testbed.sweeps.engine import Remark
-from aoi_testbed.sweeps.forecast import Pace, roughly
-from aoi_testbed.sweeps.players import forget_compiled
+from aoi_testbed.sweeps.sources import forget_compiled
+from aoi_testbed.sweeps.time_estimate import RunTimeEstimator, roughly
 from aoi_testbed.sweeps.workers import Done, Task, dask_client, locally, on_dask
 from monitor.storage.sweep_store import SWEEP_SUMMARY, Cell, SweepStore, holds_sweep
 from monitor.summaries.sweep_summary import summarise_sweep
+from shared.config.policy_spec import is_custom_policy
 from shared.errors import InputError, TestbedError
-from shared.files import write_text
-from shared.packages import needing
-from shared.policy_spec import is_custom_policy
+from shared.system.files import write_text
+from shared.system.packages import needing
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def _audits(store: SweepStore) -> list[Task]:
     ]
 
 
-def _tasks(store: SweepStore, pace: Pace) -> Iterator[Task]:
+def _tasks(store: SweepStore, pace: RunTimeEstimator) -> Iterator[Task]:
     for index, cell in enumerate(store.cells):
         finished, code = store.finished(index), code_digest(cell.scenario)
         left = [run for run in range(cell.runs) if run not in finished]
@@ -80,11 +80,11 @@ def _collect(store: SweepStore, results: Generator[Done, None, None], remark: Re
             show(stored)
 
 
-def _measure(store: SweepStore, workers: int, remark: Remark) -> Pace:
+def _measure(store: SweepStore, workers: int, remark: Remark) -> RunTimeEstimator:
     """Says how long a long sweep will take. With no count of `workers`, it says so for one."""
     counts = ((c.scenario, c.runs - len(store.finished(i))) for i, c in enumerate(store.cells))
     left = [(scenario, runs) for scenario, runs in counts if runs]
-    pace = Pace((scenario for scenario, _ in left), remark)
+    pace = RunTimeEstimator((scenario for scenario, _ in left), remark)
     workers = max(min(workers, joblib.cpu_count(), sum(runs for _, runs in left)), 1)
     seconds = sum(pace.seconds(scenario) * runs for scenario, runs in left) / workers
     if seconds > _FORECAST_FROM_S:

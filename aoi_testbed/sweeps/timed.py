@@ -10,15 +10,15 @@ import numpy as np
 
 from aoi_testbed.launch.in_process import TOPICS, LocalRun
 from aoi_testbed.sweeps import loops
-from monitor.figures.misses import Misses
-from monitor.figures.tally import Tally
-from monitor.figures.timing import DelaysNeeded
-from monitor.recording import unpack
-from monitor.summaries.caveats import delay_needed
+from monitor.metrics.missed_slots import MissedSlots
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.timing import DelaysNeeded
+from monitor.recorder import unpack
+from monitor.summaries.run_warnings import delay_needed
+from shared.config.scenario import Scenario
 from shared.errors import TestbedError
-from shared.node import Node
-from shared.records import FROM_CHANNEL_BROKER, Batch, Stored
-from shared.scenario import Scenario
+from shared.protocol.node import Node
+from shared.protocol.records import FROM_CHANNEL_BROKER, Batch, Stored
 
 _BLOCK_CELLS = 32_768  # slots × sources or channels, counted at a time
 _COLUMNS = (
@@ -38,9 +38,9 @@ class _Counter(Node):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(TOPICS.status, TOPICS.record)
-        self.tally = Tally(scenario, loops.run_kernel)
+        self.metrics = RunMetrics(scenario, loops.run_kernel)
         self._scenario = scenario
-        self._misses = Misses(self.tally.world)
+        self._misses = MissedSlots(self.metrics.world)
         self._delays = DelaysNeeded(scenario)
         self._late = np.zeros(scenario.sources, np.int64)
         self._agents = [{"absences": 0} for _ in range(scenario.sources)]
@@ -81,7 +81,7 @@ class _Counter(Node):
             }
             whole = self._held[0].model_copy(update=columns)
             block = unpack(whole, np.array(whole.ages))[0]
-            for count in (self.tally, self._misses, self._delays):
+            for count in (self.metrics, self._misses, self._delays):
                 count.add(block)
         slot, source, response_us, _ = np.array(self._held_late, np.int64).reshape(-1, 4).T
         np.add.at(self._late, source - 1, 1)
@@ -89,7 +89,7 @@ class _Counter(Node):
         self._held, self._held_late, self._held_slots = [], [], 0
 
     def figures(self) -> dict[str, Any]:
-        figures = self.tally.figures() | self.tally.figures_in_ms()
+        figures = self.metrics.figures() | self.metrics.figures_in_ms()
         streaks = self._misses.longest.tolist()
         scenario = self._scenario
         known: dict[str, Any] = {"agents": self._agents, "late": self._late}
@@ -123,10 +123,10 @@ def play_timed_until(scenario: Scenario, is_enough: Callable[[int], bool]) -> No
     _play_quietly(run, goes_on)
 
 
-def simulate_timed(scenario: Scenario) -> tuple[Tally, dict[str, Any]]:
+def simulate_timed(scenario: Scenario) -> tuple[RunMetrics, dict[str, Any]]:
     """Also returns the run's figures, which are more than the tally's."""
     counter = _Counter(scenario)
     _play_quietly(run := LocalRun(scenario, counter))
     if run.broker.ending and run.broker.ending.error:
         raise TestbedError(f"a sweep needs whole runs, but: {run.broker.ending.error}")
-    return counter.tally, counter.figures()
+    return counter.metrics, counter.figures()

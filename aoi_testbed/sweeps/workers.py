@@ -19,13 +19,13 @@ import numpy as np
 from aoi_testbed.console.streams import protect_streams
 from aoi_testbed.sweeps.digest import code_digest
 from aoi_testbed.sweeps.engine import Remark, is_repeatable, passes_audit, play_run
-from aoi_testbed.sweeps.players import CompiledPlayers, forget_compiled
+from aoi_testbed.sweeps.sources import CompiledSources, forget_compiled
 from aoi_testbed.sweeps.timed import simulate_timed
 from monitor.storage.sweep_store import Cell
+from shared.config.policy_spec import is_custom_policy
+from shared.config.scenario import MuChange, Scenario
 from shared.errors import InputError, TestbedError
-from shared.policy_spec import is_custom_policy
-from shared.scenario import MuChange, Scenario
-from source_agent.shelf import Parcel, Shelf, current_shelf
+from source_agent.policy_registry import PickledPolicy, PolicyRegistry, current_registry
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _DASK_IN_FLIGHT = 2000
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 _CHANGING_SWEEP = threading.Lock()
-_shelves: dict[str, Shelf] = {}  # in a worker: that of the sweep it last worked for
+_registries: dict[str, PolicyRegistry] = {}  # in a worker: that of the sweep it last worked for
 
 
 class Task(NamedTuple):
@@ -73,11 +73,11 @@ def play(
     scenario = scenario_of(cell, run)
     try:
         if scenario.slot_ms:
-            tally, figures = simulate_timed(scenario)
+            metrics, figures = simulate_timed(scenario)
         else:
             simulation = play_run(scenario, remark, may_compile)
-            figures = (tally := simulation.tally).figures() | {
-                "compiled": isinstance(simulation.players, CompiledPlayers),
+            figures = (metrics := simulation.metrics).figures() | {
+                "compiled": isinstance(simulation.players, CompiledSources),
                 "caveats": sorted(simulation.players.caveats()),
             }
         is_unchecked = run == 0 and not figures["caveats"]
@@ -85,7 +85,7 @@ def play(
             figures["caveats"] = [] if is_repeatable(scenario) else ["unseeded"]
     except TestbedError as error:
         raise type(error)(f"seed {scenario.seed}: {error}") from None
-    slots, regret = tally.regret_curve.points()[:, :2].T.tolist()
+    slots, regret = metrics.regret_curve.points()[:, :2].T.tolist()
     as_given = np.argsort(cell.channel_order(scenario.seed))
     return figures | {
         "seed": scenario.seed,
@@ -106,16 +106,16 @@ def perform(task: Task) -> Done:
     return Done(task.cell_index, runs, remarks)
 
 
-def _perform_for(sweep: str, parcels: dict[str, Parcel], task: Task) -> Done:
+def _perform_for(sweep: str, pickled: dict[str, PickledPolicy], task: Task) -> Done:
     """A Dask worker outlives a sweep, and the next may mean other code by the same names."""
     with _CHANGING_SWEEP:
-        if sweep not in _shelves:
-            while _shelves:
-                _shelves.popitem()[1].close()
+        if sweep not in _registries:
+            while _registries:
+                _registries.popitem()[1].close()
             forget_compiled()
-            _shelves[sweep] = Shelf(parcels)
-        shelf = _shelves[sweep]
-    with shelf.in_use():
+            _registries[sweep] = PolicyRegistry(pickled)
+        registry = _registries[sweep]
+    with registry.in_use():
         return perform(task)
 
 
@@ -139,7 +139,7 @@ def locally(tasks: Iterable[Task], jobs: int | None) -> Generator[Done, None, No
         return
     from joblib.externals.loky.process_executor import ProcessPoolExecutor, TerminatedWorkerError
 
-    sweep = secrets.token_hex(8), current_shelf().parcels
+    sweep = secrets.token_hex(8), current_registry().pickled
     waiting, running = iter(tasks), set[Any]()
     threads = {name: os.environ.get(name, one) for name, one in _ONE_THREAD.items()}
     pool = ProcessPoolExecutor(
@@ -181,7 +181,7 @@ def dask_client(address: str) -> Iterator[Any]:
 def on_dask(tasks: Iterable[Task], client: Any) -> Generator[Done, None, None]:
     """Dask gives the tasks of a lost worker to the others."""
     waiting, running = iter(tasks), list[Any]()
-    sweep = secrets.token_hex(8), current_shelf().parcels
+    sweep = secrets.token_hex(8), current_registry().pickled
     work = functools.partial(_perform_for, *sweep)  # or Dask would search the parcels for keys
     idle_since = None
     try:

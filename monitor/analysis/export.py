@@ -7,11 +7,11 @@ from pathlib import Path
 from monitor.analysis.csv_text import as_text
 from monitor.analysis.latex import run_latex, sweep_latex
 from monitor.analysis.results import Run, Sweep
-from monitor.storage.run_store import Store
+from monitor.storage.run_store import RunStore
 from monitor.storage.sweep_store import SweepStore, holds_sweep
 from shared.errors import InputError
-from shared.files import replacing, write_text
-from shared.packages import needing
+from shared.system.files import replacing, write_text
+from shared.system.packages import needing
 
 with needing("writing a table"):
     import pandas as pd
@@ -57,7 +57,7 @@ def export(folder: Path, path: Path, overwrite: bool) -> str | None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name, or give --force")
     is_sweep = holds_sweep(folder)
-    with contextlib.closing(SweepStore(folder) if is_sweep else Store(folder)) as store:
+    with contextlib.closing(SweepStore(folder) if is_sweep else RunStore(folder)) as store:
         stored, planned = store.progress()
     if write:
         with replacing(path) as draft:

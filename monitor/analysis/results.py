@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.analysis.display import run_html, sweep_html
-from monitor.storage.run_store import DATABASE, Store
+from monitor.storage.run_store import DATABASE, RunStore
 from monitor.storage.sweep_store import SWEEP_DATABASE, SWEEP_SUMMARY, SweepStore
-from monitor.summaries.account import SUMMARY, Account
+from monitor.summaries.run_summary import SUMMARY, RunSummary
 from monitor.summaries.run_text import describe
 from monitor.summaries.sweep_summary import describe_sweep, summarise_sweep
 from shared.errors import InputError
-from shared.files import user_path
-from shared.packages import needing
-from shared.world import World
+from shared.model.world import World
+from shared.system.files import user_path
+from shared.system.packages import needing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ class Run:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = results_folder(folder)
-        with contextlib.closing(Store(self.folder)) as store:
+        with contextlib.closing(RunStore(self.folder)) as store:
             self.scenario: dict[str, Any] = store.meta["scenario"]
             self.versions: dict[str, str] = store.meta["versions"]
             self.events: list[dict[str, Any]] = [event.model_dump() for event in store.events()]
@@ -54,8 +54,8 @@ class Run:
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
         """The keys of summary.json."""
-        with contextlib.closing(Store(self.folder)) as store:
-            return Account(store).summary()
+        with contextlib.closing(RunStore(self.folder)) as store:
+            return RunSummary(store).summary()
 
     def __repr__(self) -> str:
         return f"<Run in {self.folder}>"
@@ -97,7 +97,7 @@ class Run:
         `channel` is 0 in a missed slot. Where sources differ in μ, a state is no flag but the
         number of sources that would have succeeded.
         """
-        with contextlib.closing(Store(self.folder)) as store:
+        with contextlib.closing(RunStore(self.folder)) as store:
             blocks, scenario = list(store.blocks()), store.scenario
 
         def joined(name: str, dtype: type, *columns: int) -> NDArray[Any]:

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from monitor.figures.block import Block, Ints
-from monitor.figures.oracles import ORACLES, Oracle, oracles_of
-from monitor.figures.timing import AgeClock
-from monitor.storage.run_store import Store
+from monitor.metrics.slot_block import Ints, SlotBlock
+from monitor.metrics.timing import AgeInTime
+from monitor.storage.run_store import RunStore
 from monitor.storage.sweep_store import Cell, SweepStore
 from monitor.summaries.sweep_summary import PER_SOURCE, miss_rate, value_text
-from shared.packages import needing
-from shared.scenario import Rows
-from shared.world import World
+from shared.config.scenario import Rows
+from shared.model.oracles import ORACLES, Oracle, oracles_of
+from shared.model.world import World
+from shared.system.packages import needing
 
 with needing("a table"):
     import pandas as pd
@@ -48,7 +48,7 @@ def _channels(channel: Ints) -> Any:
     return np.where(channel > 0, channel, np.nan)
 
 
-def _oracle_columns(oracles: dict[str, Oracle], block: Block) -> dict[str, Any]:
+def _oracle_columns(oracles: dict[str, Oracle], block: SlotBlock) -> dict[str, Any]:
     """The first is the run's own."""
     played = {name: oracle.play(block) for name, oracle in oracles.items()}
     own = next(iter(played.values()))
@@ -59,7 +59,7 @@ def _oracle_columns(oracles: dict[str, Oracle], block: Block) -> dict[str, Any]:
     }
 
 
-def _block_columns(block: Block, names: list[str | None], age_us: Ints) -> dict[str, Any]:
+def _block_columns(block: SlotBlock, names: list[str | None], age_us: Ints) -> dict[str, Any]:
     """Arrays that broadcast to slots × sources."""
     times = block.times
     assert times
@@ -96,13 +96,13 @@ def _frame(columns: dict[str, Any], shape: tuple[int, ...]) -> pd.DataFrame:
 
 def run_frames(folder: Path) -> Iterator[pd.DataFrame]:
     """The run in pieces, at least one. After a gap the oracles' columns are empty."""
-    with contextlib.closing(Store(folder)) as store:
+    with contextlib.closing(RunStore(folder)) as store:
         scenario = store.scenario
         named = {event.source: event.name for event in store.events()}
         names = [named.get(source) for source in range(1, scenario.sources + 1)]
         world = World(scenario)
         oracles = {name: Oracle(name, world) for name in oracles_of(world)}
-        age_clock, next_slot = AgeClock(scenario), 1
+        age_clock, next_slot = AgeInTime(scenario), 1
         for block in store.blocks():
             columns = _block_columns(block, names, age_clock.microseconds(block))
             columns["idle"] = block.idle(world)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.figures.block import Block
-from monitor.summaries.account import Account
+from monitor.metrics.slot_block import SlotBlock
+from monitor.summaries.run_summary import RunSummary
 
 _SLOTS_SHOWN = 50  # more do not fit the page
 _MOST_CHANNELS = 20
@@ -24,7 +24,7 @@ def _grid(of: str, numbers: NDArray[Any], *tables: NDArray[Any]) -> dict[str, An
 
 
 class Recent:
-    def __init__(self, account: Account) -> None:
+    def __init__(self, account: RunSummary) -> None:
         self._account = account
         sources, channels = account.scenario.sources, account.scenario.channels
         self.slots: list[int] = self._latest(lambda block: block.slots).tolist()
@@ -32,9 +32,9 @@ class Recent:
         self._acquired = self._latest(lambda block: block.acquired, sources) > 0
         self._success = self._latest(lambda block: block.success, sources) > 0
         self._aoi = self._latest(lambda block: block.aoi, sources)
-        self._contenders = self._latest(Block.contenders, channels)
+        self._contenders = self._latest(SlotBlock.contenders, channels)
 
-    def _latest(self, pick: Callable[[Block], Any], *columns: int) -> NDArray[np.int64]:
+    def _latest(self, pick: Callable[[SlotBlock], Any], *columns: int) -> NDArray[np.int64]:
         parts = [pick(block)[-_SLOTS_SHOWN:] for block in self._account.recent]
         return np.concatenate([np.zeros((0, *columns), np.int64), *parts])[-_SLOTS_SHOWN:]
 
@@ -43,7 +43,7 @@ class Recent:
 
     def by_source(self) -> dict[str, Any]:
         """A grid of the channel that each source used."""
-        world, sources = self._account.tally.world, self._account.scenario.sources
+        world, sources = self._account.metrics.world, self._account.scenario.sources
         idle = self._latest(lambda block: block.idle(world), sources) > 0
         outcome = np.select(
             [self._success, self._acquired, self._channel > 0, idle],
@@ -68,7 +68,7 @@ class Recent:
         text = np.where(outcome == "lost", np.char.add("×", self._contenders.astype(str)), "")
         text = np.where(holder > 0, holder.astype(str), text)
         won = (holder > 0) & (self._contenders > 1)
-        pulls = self._account.tally.pulls[:, 1:].sum(axis=0)
+        pulls = self._account.metrics.pulls[:, 1:].sum(axis=0)
         shown = np.sort(np.argsort(-pulls, kind="stable")[:_MOST_CHANNELS])
         tables = (table[:, shown] for table in (outcome, text, won.astype(int)))
         return _grid("channel", shown + 1, *tables)

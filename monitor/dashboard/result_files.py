@@ -9,7 +9,7 @@ from typing import BinaryIO
 from monitor.core import Monitor
 from monitor.storage.run_store import DATABASE
 from monitor.storage.sqlite_file import SqliteFile
-from monitor.summaries.account import SUMMARY
+from monitor.summaries.run_summary import SUMMARY
 
 REPORT = "report.html"
 _FIGURES = (".png", ".pdf", ".csv")

@@ -17,7 +17,7 @@ from aiohttp import web
 from monitor.core import Monitor
 from monitor.dashboard.result_files import open_whole, result_files
 from monitor.dashboard.state import dashboard_state
-from shared.ports import listen_error
+from shared.system.ports import listen_error
 
 _STATIC = Path(__file__).with_name("static")
 _HEADERS = {

@@ -1,37 +1,63 @@
 """What the dashboard shows, as JSON whose size grows neither with the run nor with a crowd."""
 
+import re
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from monitor.core import Monitor
-from monitor.dashboard.notes import one_line_a_source
 from monitor.dashboard.recent import Recent
 from monitor.dashboard.result_files import result_files
 from monitor.dashboard.whole_run import whole_run
-from monitor.summaries.account import Account
-from monitor.summaries.caveats import missed_by_fault
+from monitor.summaries.run_summary import RunSummary
 from monitor.summaries.run_text import (
     NEGATIVE_REGRET,
     describe_event,
     distinct_oracles,
     headline,
+    spread,
+    worst_first,
 )
-from monitor.summaries.selection import spread, worst_first
-from shared.records import Presence
-from shared.scenario import Rows
+from monitor.summaries.run_warnings import missed_by_fault
+from shared.config.scenario import Rows
+from shared.protocol.records import Presence
+from shared.protocol.topics import describe_source
+
+_ABOUT_A_SOURCE = re.compile(r"(refused a message from )?source (\d+)\b")
+
+
+def one_line_a_source(summary: dict[str, Any]) -> list[str]:
+    """Warnings about the whole run come first."""
+    general = []
+    said: dict[str, list[str]] = {}
+    for warning in summary["warnings"]:
+        found = _ABOUT_A_SOURCE.match(warning)
+        # A refused stranger may have any name, "source 99" included.
+        if not found or not 1 <= int(found[2]) <= len(summary["agents"]):
+            general.append(warning)
+            continue
+        source = int(found[2])
+        who = describe_source(source, summary["agents"][source - 1]["name"])
+        rest = warning.removeprefix(found[1] or "")
+        rest = rest.removeprefix(who if rest.startswith(who) else f"source {source}")
+        said.setdefault(who, []).append(f" had a message refused{rest}" if found[1] else rest)
+    return general + [who + ";".join(parts) for who, parts in said.items()]
+
 
 _MOST_SOURCES = 20  # up to this, all are shown
+
 _WORST_SOURCES = 10
+
 _EVENTS_SHOWN = 12
+
 _TOTALS = (
     *("sources", "seed", "slot_ms", "hide", "feedback_delay", "slots", "planned_slots", "seconds"),
     *("slots_per_second", "oracle", "regret", "total_aoi", "oracle_total_aoi", "collisions"),
 )
 
 
-def _shown(account: Account, summary: dict[str, Any], states: list[Presence]) -> list[int]:
+def _shown(account: RunSummary, summary: dict[str, Any], states: list[Presence]) -> list[int]:
     """Of many: the slowest to answer, those in trouble, outside devices, those furthest behind."""
     if len(states) <= _MOST_SOURCES:
         return list(range(len(states)))
@@ -44,7 +70,7 @@ def _shown(account: Account, summary: dict[str, Any], states: list[Presence]) ->
 
 
 def _sources(
-    account: Account,
+    account: RunSummary,
     summary: dict[str, Any],
     members: list[tuple[str, Presence]],
     source_mu: Rows,
@@ -104,11 +130,11 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
         title = "Nothing heard from the channel broker"
     else:
         title = "Running" + (f"; waiting for {status.waiting_for}" if status.waiting_for else "")
-    tally, recent = account.tally, Recent(account)
-    slots, *regrets = tally.regret_curve.points().T.tolist()
-    curves = dict(zip(tally.oracles, regrets, strict=True))
+    metrics, recent = account.metrics, Recent(account)
+    slots, *regrets = metrics.regret_curve.points().T.tolist()
+    curves = dict(zip(metrics.oracles, regrets, strict=True))
     oracles = distinct_oracles(summary)
-    ((_, stage),) = account.scenario.stages(max(tally.last_slot, 1), 1)
+    ((_, stage),) = account.scenario.stages(max(metrics.last_slot, 1), 1)
     members = status.members
     shown = _shown(account, summary, [state for _, state in members])
     notes = one_line_a_source(summary) + [NEGATIVE_REGRET] * ((summary["regret"] or 0) < 0)
@@ -122,7 +148,7 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
             "files": [name for name in result_files(monitor) if "/" not in name],
             "sources": _sources(account, summary, members, stage.source_mu, recent, shown),
             "history": whole_run(account.history, shown),
-            "channels": _channels(summary, stage.mu, tally.world.has_one_mu),
+            "channels": _channels(summary, stage.mu, metrics.world.has_one_mu),
             "regret": {"slot": slots, "against": {name: curves[name] for name in oracles}},
             "recent": {
                 "slot": recent.slots,

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.figures.block import Ints
-from monitor.figures.history import History
+from monitor.metrics.history import DownsampledHistory
+from monitor.metrics.slot_block import Ints
 from monitor.summaries.run_text import describe_event
 
 _US_PER_MS = 1000
@@ -26,7 +26,7 @@ def _chart(peaks: Ints, shown: list[int], per_unit: int) -> dict[str, Any]:
     }
 
 
-def whole_run(history: History, shown: list[int]) -> dict[str, Any]:
+def whole_run(history: DownsampledHistory, shown: list[int]) -> dict[str, Any]:
     return {
         "slot": history.last_slots().tolist(),
         "stretch": history.stretch,

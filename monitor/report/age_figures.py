@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from monitor.figures.block import Ints
-from monitor.figures.theory import kadota_lower_bound
+from monitor.metrics.slot_block import Ints
 from monitor.report.chart import Chart
 from monitor.report.style import (
     PALETTE,
@@ -22,7 +21,8 @@ from monitor.report.style import (
     new_figure,
     whole_ticks,
 )
-from monitor.summaries.selection import worst_first
+from monitor.summaries.run_text import worst_first
+from shared.model.closed_forms import kadota_lower_bound
 
 ABOUT_THE_BOUND = " No schedule stays below the bound, but a short run can: ages start at 1."
 

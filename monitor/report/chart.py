@@ -9,8 +9,8 @@ from matplotlib.text import Text
 
 from monitor.report.options import PLAIN, Options
 from monitor.report.style import from_label, log_scale
+from shared.config.parsing import suggestion
 from shared.errors import InputError, printable
-from shared.spelling import suggestion
 
 _INCHES = {1: 3.5, 2: 7.16}  # of a two-column page, as IEEE sets it
 _PRINT_POINTS = 8

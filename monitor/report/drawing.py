@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from shared.errors import TestbedError, printable
-from shared.packages import needing
+from shared.system.packages import needing
 
 log = logging.getLogger(__name__)
 

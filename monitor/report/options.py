@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from shared import spelling
+from shared.config import parsing
 from shared.errors import InputError, printable
 
 _LONGEST_STRETCH = 10_000
@@ -45,7 +45,7 @@ def _labels(given: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
 def _stretch(given: object) -> tuple[int, int]:
     ends = given if isinstance(given, list | tuple) else re.split(r"[-–:]|\.\.", str(given))
     try:
-        first, last = map(spelling.whole_number, ends)
+        first, last = map(parsing.whole_number, ends)
     except ValueError:
         raise InputError(
             f"stretch '{printable(given)}' is not a first and a last slot, as in 500-600"
@@ -59,7 +59,7 @@ def _stretch(given: object) -> tuple[int, int]:
 
 def _policies(given: object) -> tuple[str, ...]:
     try:
-        names = tuple(map(str, spelling.items(given, separators=",")))
+        names = tuple(map(str, parsing.items(given, separators=",")))
     except ValueError as error:
         raise InputError(f"policies: {error}") from None
     if not names:

@@ -9,7 +9,7 @@ from pathlib import Path
 from monitor.analysis.csv_text import write_rows
 from monitor.report.chart import Chart
 from shared.errors import TestbedError
-from shared.files import replacing, write_text
+from shared.system.files import replacing, write_text
 
 _STYLE = """
 body { max-width: 1100px; margin: 0 auto; padding: 16px; font: 15px/1.45 system-ui, sans-serif;

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from monitor.figures.block import Block
+from monitor.metrics.slot_block import SlotBlock
 from monitor.report import age_figures, run_figures
 from monitor.report.chart import Catalogue
 from monitor.report.options import Options
-from monitor.storage.run_store import Store
-from monitor.summaries.account import Account
+from monitor.storage.run_store import RunStore
+from monitor.summaries.run_summary import RunSummary
 from shared.errors import InputError
 
 _COLLISION_POINTS = 500
@@ -21,10 +21,10 @@ _USUAL_STRETCH = 100
 _USUAL_TURNS = 5  # in a crowd, a tooth is about M/N slots long
 
 
-class PlottedAccount(Account):
+class PlottedRun(RunSummary):
     """Also keeps what only the figures need, so that the record is read once."""
 
-    def __init__(self, store: Store, stretch: tuple[int, int] | None) -> None:
+    def __init__(self, store: RunStore, stretch: tuple[int, int] | None) -> None:
         scenario, end = store.scenario, store.last_slot
         if stretch and stretch[1] > end:
             raise InputError(
@@ -39,7 +39,7 @@ class PlottedAccount(Account):
         self.collisions = np.zeros_like(self.collision_slots)  # since the one before
         super().__init__(store)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: SlotBlock) -> None:
         super().add(block)
         slots = block.slots
         np.add.at(self.collisions, (slots - 1) // self._stride, (block.contenders() > 1).sum(1))
@@ -47,27 +47,27 @@ class PlottedAccount(Account):
         self.stretch_ages[slots[inside] - self.stretch.start] = block.aoi[inside]
 
 
-def read_run(folder: Path, options: Options) -> PlottedAccount:
+def read_run(folder: Path, options: Options) -> PlottedRun:
     if options.policies:
         raise InputError(f"policies chooses among those of a sweep, and {folder} is a run")
-    with contextlib.closing(Store(folder)) as store:
-        return PlottedAccount(store, options.stretch)
+    with contextlib.closing(RunStore(folder)) as store:
+        return PlottedRun(store, options.stretch)
 
 
-def run_catalogue(account: PlottedAccount, summary: dict[str, Any]) -> Catalogue:
-    scenario, tally = account.scenario, account.tally
-    if not len(tally.regret_curve.points()):
+def run_catalogue(account: PlottedRun, summary: dict[str, Any]) -> Catalogue:
+    scenario, metrics = account.scenario, account.metrics
+    if not len(metrics.regret_curve.points()):
         return {}
     charts: Catalogue = {
-        "regret": partial(run_figures.regret_against_oracles, tally),
-        "ages": partial(age_figures.ages_over_time, tally.age_curve.points(), summary),
+        "regret": partial(run_figures.regret_against_oracles, metrics),
+        "ages": partial(age_figures.ages_over_time, metrics.age_curve.points(), summary),
     }
     # Round-robin gives all sources one age, so beside it the table says enough.
     if summary["oracle"] != "round-robin" and summary["regret"] is not None:
         charts["ages-by-source"] = partial(age_figures.ages_by_source, summary)
-    if not tally.gaps:
+    if not metrics.gaps:
         charts["tail"] = partial(
-            age_figures.age_tail, *tally.age_tail(), tally.slots, scenario.age_limit
+            age_figures.age_tail, *metrics.age_tail(), metrics.slots, scenario.age_limit
         )
     charts["sawtooth"] = partial(
         age_figures.sawtooth, account.stretch, account.stretch_ages, summary

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from monitor.figures.block import Ints
-from monitor.figures.tally import Tally
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.slot_block import Ints
 from monitor.report.chart import Chart
 from monitor.report.style import (
     PALETTE,
@@ -36,10 +36,12 @@ def regret_lines(curves: Mapping[str, tuple[Ints, Ints]], caption: str, title: s
     return Chart(figure, rows, caption, legend_title=title)
 
 
-def regret_against_oracles(tally: Tally) -> Chart:
-    slots, *regrets = tally.regret_curve.points().T
-    curves = dict(zip(tally.oracles, regrets, strict=True))
-    shown = {f"against {name}": (slots, curves[name]) for name in distinct_oracles(tally.figures())}
+def regret_against_oracles(metrics: RunMetrics) -> Chart:
+    slots, *regrets = metrics.regret_curve.points().T
+    curves = dict(zip(metrics.oracles, regrets, strict=True))
+    shown = {
+        f"against {name}": (slots, curves[name]) for name in distinct_oracles(metrics.figures())
+    }
     return regret_lines(shown, "Cumulative regret against each oracle.")
 
 

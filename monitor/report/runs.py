@@ -11,11 +11,11 @@ from monitor.report.chart import draw_all
 from monitor.report.options import Options
 from monitor.report.page import Page
 from monitor.report.run_catalogue import read_run, run_catalogue
-from monitor.storage.run_store import Store
+from monitor.storage.run_store import RunStore
 from monitor.summaries import run_text
-from monitor.summaries.account import Account
-from monitor.summaries.caveats import missed_by_fault
+from monitor.summaries.run_summary import RunSummary
 from monitor.summaries.run_text import NEGATIVE_REGRET, describe_event, number
+from monitor.summaries.run_warnings import missed_by_fault
 from shared.errors import InputError, printable
 
 _WHAT_REGRET_IS = (
@@ -26,9 +26,9 @@ _MOST_EVENTS = 20
 _MOST_POLICIES = 4
 
 
-def _count(folder: Path) -> Account:
-    with contextlib.closing(Store(folder)) as store:
-        return Account(store)
+def _count(folder: Path) -> RunSummary:
+    with contextlib.closing(RunStore(folder)) as store:
+        return RunSummary(store)
 
 
 def _add_sources(page: Page, summary: dict[str, Any]) -> None:
@@ -41,7 +41,7 @@ def _add_sources(page: Page, summary: dict[str, Any]) -> None:
             page.table(run_text.source_table(summary, whole=True))
 
 
-def _add_events(page: Page, account: Account) -> None:
+def _add_events(page: Page, account: RunSummary) -> None:
     if events := [describe_event(event) for event in account.events if event.kind != "joined"]:
         page.heading("Latest events")
         if earlier := events[:-_MOST_EVENTS]:
@@ -120,7 +120,7 @@ def report_comparison(folders: Sequence[Path], options: Options) -> Path:
         label = f"{index}. {printable(folder.resolve().name, 255)}"
         short_names |= dict.fromkeys((str(index), folder.resolve().name), label)
         rows.append({"run": label} | _comparison_row(summary))
-        points = account.tally.regret_curve.points()
+        points = account.metrics.regret_curve.points()
         curves[label] = (points[:, 0], points[:, 1])
         if not summary["complete"]:
             page.note(f"{label}: {run_text.headline(summary)}")

@@ -14,8 +14,8 @@ from monitor.report.sweep_axes import MISSED, REGRET, Cell, along, axes_of
 from monitor.report.sweep_figures import Cells
 from monitor.storage.sweep_store import SweepStore
 from monitor.summaries.sweep_summary import by_instance
+from shared.config.parsing import keyword
 from shared.errors import InputError, printable
-from shared.spelling import keyword
 
 _TRENDS: dict[str, tuple[str, Callable[[Cell], float]]] = {
     "sources": ("sources M", lambda cell: cell["sources"]),

@@ -11,7 +11,7 @@ from monitor.storage.sqlite_file import SqliteFile, is_busy
 from shared.errors import InputError, TestbedError
 
 
-class Busy(TestbedError):
+class DatabaseBusy(TestbedError):
     """Another program holds a write lock on the database. Nothing was written."""
 
 
@@ -66,7 +66,7 @@ class Database:
             yield
         except (sqlite3.Error, OSError) as error:
             if is_busy(error):
-                raise Busy(
+                raise DatabaseBusy(
                     f"cannot {verb} {self.path}: another program holds a write lock on it"
                 ) from None
             cause = getattr(error, "strerror", None) or error

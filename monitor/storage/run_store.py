@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from monitor.figures.block import Block, Times, unspell
+from monitor.metrics.slot_block import SlotBlock, SlotTimes, decode_states
 from monitor.storage.database import Database
-from shared.records import NOT_MEASURED, Batch, Event, Header
-from shared.scenario import Scenario
-from shared.world import World
+from shared.config.scenario import Scenario
+from shared.model.world import World
+from shared.protocol.records import NOT_MEASURED, Batch, Event, Header
 
 FORMAT = 2  # where sources differ in μ, so that a channel's state is a count; else still 1
 DATABASE = "run.sqlite"
@@ -45,7 +45,7 @@ def _first_meta(header: Header) -> dict[str, Any]:
     }
 
 
-class Store(Database):
+class RunStore(Database):
     def __init__(self, folder: Path, header: Header | None = None) -> None:
         """Open a stored run. With a header, create it if the folder holds none."""
         self.path = folder / DATABASE
@@ -62,7 +62,7 @@ class Store(Database):
         with self._explained("read"):
             return self._db.execute("SELECT count(*) FROM slots").fetchone()[0], self.scenario.slots
 
-    def append(self, batch: Batch, block: Block | None) -> list[tuple[int, int, int, int]]:
+    def append(self, batch: Batch, block: SlotBlock | None) -> list[tuple[int, int, int, int]]:
         """Store a batch. Returns those of its late attempts whose slots are stored."""
         last_slot = int(block.slots[-1]) if block else self.last_slot
         meta = {"batches": batch.number + 1, "last_slot": last_slot, "rejected": batch.rejected}
@@ -83,7 +83,7 @@ class Store(Database):
             self._file.rest()
         return late
 
-    def _insert(self, batch: Batch, block: Block) -> None:
+    def _insert(self, batch: Batch, block: SlotBlock) -> None:
         per_slot = (batch.states, batch.opened_us, batch.closed_us, batch.lateness_us)
         self._db.executemany(
             f"INSERT INTO slots VALUES (?, ?, ?, ?, nullif(?, {NOT_MEASURED}))",
@@ -133,7 +133,7 @@ class Store(Database):
             rows = self._db.execute(f"SELECT {', '.join(names)} FROM events ORDER BY rowid")
             return [Event(**dict(zip(names, row, strict=True))) for row in rows]
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[SlotBlock]:
         """Every stored slot, in short reads, so that a live run's log can be folded in."""
         after, width = 0, max(self.scenario.sources, self.scenario.channels)
         with self._explained("read"):
@@ -148,7 +148,7 @@ class Store(Database):
                 yield self._read_block(consecutive)
                 after = consecutive[-1][0]
 
-    def _read_block(self, rows: list[Any]) -> Block:
+    def _read_block(self, rows: list[Any]) -> SlotBlock:
         slots, states, opened, closed, lateness = zip(*rows, strict=True)
         span = "FROM attempts WHERE slot BETWEEN ? AND ?"
         cells = self._db.execute(
@@ -162,12 +162,12 @@ class Store(Database):
         readings = self._db.execute(
             f"SELECT slot, source, reading {span} AND reading IS NOT NULL", (slots[0], slots[-1])
         )
-        times = Times(
+        times = SlotTimes(
             np.array(opened), np.array(closed), np.array(lateness), response, decision, late == 1
         )
-        return Block(
+        return SlotBlock(
             slots[0],
-            unspell(states),
+            decode_states(states),
             channel,
             acquired == 1,
             success == 1,

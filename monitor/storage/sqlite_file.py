@@ -9,18 +9,43 @@ copy is the way past any reader.
 
 import contextlib
 import logging
+import re
 import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from monitor.storage.mounts import is_shared_mount
+_MOUNTS = Path("/proc/self/mounts")
+
+_SHARED = re.compile(
+    r"nfs4?|cifs|smb3|9p|virtiofs|fakeowner|vboxsf|prl_fs|vmhgfs|afs|ceph|lustre|gpfs|beegfs"
+    r"|fuse\.(?!fuse-overlayfs).*"
+)
+
+
+def is_shared_mount(folder: Path) -> bool:
+    """False where the system does not list its mounts as Linux does."""
+    try:
+        lines = _MOUNTS.read_text(encoding="utf-8", errors="surrogateescape").split("\n")
+    except OSError:
+        return False
+    kinds = {}
+    for line in filter(None, lines):
+        _, place, kind, *_ = line.split(" ")
+        kinds[Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), place))] = kind
+    folder = folder.resolve()
+    nearest = next((kinds[place] for place in (folder, *folder.parents) if place in kinds), "")
+    return bool(_SHARED.fullmatch(nearest))
+
 
 log = logging.getLogger(__name__)
 
+
 _LOCK_WAIT_S = 2.0
+
 _READER_WAIT_S = 0.2  # a short query ends in this time, and saves a copy
+
 _NEEDS_WRITING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from monitor.storage.database import Database
-from shared.policy_spec import line_up_label
-from shared.scenario import Scenario
-from shared.seeds import stream
-from shared.versions import package_versions
+from shared.config.policy_spec import line_up_label
+from shared.config.scenario import Scenario
+from shared.model.seeds import stream
+from shared.system.packages import package_versions
 
 SWEEP_FORMAT = 1
 SWEEP_DATABASE = "sweep.sqlite"

@@ -1,23 +1,41 @@
 """A run's summary for people: the same words in a terminal, a log and a report."""
 
 import json
+import statistics
 from collections.abc import Iterable
 from typing import Any
 
-from monitor.summaries.caveats import CAVEATS, missed_by_fault
-from monitor.summaries.selection import spread, worst_first
+from monitor.summaries.run_warnings import CAVEATS, missed_by_fault
+from shared.config.scenario import Scenario
 from shared.errors import printable
-from shared.records import Event
-from shared.scenario import Scenario
-from shared.topics import describe_source
+from shared.protocol.records import Event
+from shared.protocol.topics import describe_source
+
+
+def spread(values: Iterable[float | None]) -> tuple[float | None, float | None, float | None]:
+    """The lowest, the median and the highest of those that are known."""
+    known = [value for value in values if value is not None]
+    return (min(known), statistics.median(known), max(known)) if known else (None, None, None)
+
+
+def worst_first(summary: dict[str, Any]) -> list[int]:
+    """The sources' indices by their share of the regret; without an oracle, of the total age."""
+    weights = summary["weights"] or [1] * summary["sources"]
+    ages = zip(weights, summary["mean_aoi"], summary["oracle_mean_aoi"], strict=True)
+    shares = [weight * ((age or 0) - (oracle or 0)) for weight, age, oracle in ages]
+    return sorted(range(len(shares)), key=lambda index: -shares[index])
+
 
 NEGATIVE_REGRET = (
     "A negative regret means that the sources were younger than under the oracle. "
     "It is no lower bound, and one run can be lucky."
 )
 
+
 _MOST_ROWS = 12
+
 _WORST_ROWS = 5
+
 _MOST_LISTED = 16
 
 

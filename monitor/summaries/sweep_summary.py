@@ -9,17 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.figures.oracles import ORACLES, ROUND_ROBIN, oracles_of
-from monitor.figures.starvation import starved_sources
-from monitor.figures.theory import EXACT_ROTATION_SOURCES
+from monitor.metrics.starvation import starved_sources
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
-from monitor.summaries.caveats import (
-    BEYOND_ANY_DELAY,
-    CAVEATS,
-    NOTHING_TO_PLAY,
-    TOO_SLOW_FOR_ANY_DELAY,
-    is_shut_out,
-)
 from monitor.summaries.run_text import (
     aligned,
     channel_model,
@@ -28,11 +19,20 @@ from monitor.summaries.run_text import (
     list_text,
     number,
 )
+from monitor.summaries.run_warnings import (
+    BEYOND_ANY_DELAY,
+    CAVEATS,
+    NOTHING_TO_PLAY,
+    TOO_SLOW_FOR_ANY_DELAY,
+    is_shut_out,
+)
 from monitor.summaries.statistics import FEW_RUNS, LEVEL, Means, Sample, dominant_runs
+from shared.config.scenario import Scenario
 from shared.errors import printable
 from shared.limits import MAX_FEEDBACK_DELAY
-from shared.scenario import Scenario
-from shared.world import World
+from shared.model.closed_forms import EXACT_ROTATION_SOURCES
+from shared.model.oracles import ORACLES, ROUND_ROBIN, oracles_of
+from shared.model.world import World
 
 # The figures that have an entry per source, and how a run's exported row makes one number of each.
 PER_SOURCE: dict[str, Callable[[list[float]], Any]] = {

@@ -30,7 +30,7 @@ class Connection(asyncio.Protocol):
         self.on_pong: Callable[[], None] = lambda: None
         self._endpoint = endpoint
         self._loop = asyncio.get_running_loop()
-        self._splitter = packets.Splitter()
+        self._splitter = packets.PacketSplitter()
         self._lost: asyncio.Future[TestbedError] = self._loop.create_future()
         self._accepted: asyncio.Future[None] = self._loop.create_future()
         self._topics: tuple[str, ...] = ()

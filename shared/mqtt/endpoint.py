@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from shared.errors import InputError, TestbedError
-from shared.mqtt.tls_faults import certificate_fault, handshake_fault
+from shared.mqtt.tls_errors import certificate_fault, handshake_fault
 
 ANSWER_S = 5  # how long a server may take over a request
 

@@ -93,7 +93,7 @@ def _span(data: bytes, start: int) -> tuple[int, int]:
     return body, len(data) + 1 if byte >= _MORE else body + length
 
 
-class Splitter:
+class PacketSplitter:
     """Cuts a stream into packets, however it arrives."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ import pytest
 
 import aoi_testbed
 from aoi_testbed import Policy, environment
-from aoi_testbed.sweeps import players
+from aoi_testbed.sweeps import sources
 
 HEAD = "import random\nimport numpy as np\nfrom aoi_testbed import Policy\n"
 PHASES = """
@@ -267,7 +267,7 @@ def test_a_global_that_setup_sets_has_each_cells_own_value(tmp_path):
 
 
 def test_the_audit_catches_what_no_check_foresaw(tmp_path, monkeypatch):
-    monkeypatch.setattr(players, "_check_own_state", lambda *_: None)
+    monkeypatch.setattr(sources, "_check_own_state", lambda *_: None)
     unaudited = phases(tmp_path, audit=False, out="out")
     assert last_channels_pulls(unaudited) == [4, 4]
     assert [cell["audited"] for cell in unaudited.summary["cells"]] == [False, False]

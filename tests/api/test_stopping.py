@@ -10,7 +10,7 @@ import pytest
 from monitor import load_run
 from monitor.storage.sweep_store import Cell, SweepStore
 from shared import errors
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 from support.basics import until
 
 # On the virtual clock a sweep compiles nothing, so it starts at once.

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from aoi_testbed.cli import app
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 from support.basics import ROOT
 from support.mqtt import Mosquitto
 

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from shared.errors import InputError
-from source_agent.guard import PolicyError
+from source_agent.checked_policy import PolicyError
 from source_agent.loading import load_policy_class, make_policy
 
 HEAD = "from source_agent import Policy\nclass Mine(Policy):\n    def choose(self, slot, age):\n"

@@ -11,8 +11,8 @@ from aoi_testbed.compose.variables import with_variables
 from aoi_testbed.inputs.declarations import checked_keywords, declarations
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
+from shared.config.scenario import Scenario
 from shared.errors import InputError
-from shared.scenario import Scenario
 from support.basics import ROOT
 
 COMMON = "sources mu slots seed collision k7 link k7-replay k7-silence"

@@ -8,8 +8,8 @@ import pytest
 from aoi_testbed.cli import app
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
+from shared.config.scenario import Scenario
 from shared.errors import InputError
-from shared.scenario import Scenario
 
 ROWS = ((0.9, 0.5), (0.4, 0.8))
 MINE = """

@@ -11,8 +11,8 @@ from aoi_testbed.inputs import k7
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
 from shared import limits
+from shared.config.scenario import Scenario
 from shared.errors import InputError
-from shared.scenario import Scenario
 from support.basics import ROOT
 
 ROWS = ((0.9, 0.5), (0.4, 0.8))

@@ -4,28 +4,28 @@ import numpy as np
 import pytest
 
 from aoi_testbed.sweeps.engine import simulate
-from monitor.figures.ages import ages_through
-from monitor.figures.block import Block, Times
-from monitor.figures.tally import Tally
-from shared.scenario import build_scenario
+from monitor.metrics.ages import ages_through
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.slot_block import SlotBlock, SlotTimes
+from shared.config.scenario import build_scenario
 
 KEYS = "peak_aoi", "p99_aoi", "max_aoi", "violation", "attempts_per_delivery"
 
 
 def tallied(success, cuts, channel=None, opened_ms=None, skipped=None, **settings):
     slots, sources = success.shape
-    tally = Tally(build_scenario({"sources": sources, "mu": [0.5] * sources} | settings))
+    metrics = RunMetrics(build_scenario({"sources": sources, "mu": [0.5] * sources} | settings))
     channel = np.tile(np.arange(1, sources + 1), (slots, 1)) if channel is None else channel
     aoi, _ = ages_through(success, np.ones(sources, np.int64))
     for start, stop in itertools.pairwise([0, *cuts, slots]):
         rows, times = slice(start, stop), None
         if opened_ms:
             opened, zeros = 1000 * np.array(opened_ms)[rows], 0 * aoi[rows]
-            times = Times(opened, opened, 0 * opened, zeros, zeros, zeros > 0)
+            times = SlotTimes(opened, opened, 0 * opened, zeros, zeros, zeros > 0)
         tables = success.astype(np.uint16), channel, channel > 0, success, aoi
         if start != skipped:
-            tally.add(Block(start + 1, *(table[rows] for table in tables), times))
-    return tally
+            metrics.add(SlotBlock(start + 1, *(table[rows] for table in tables), times))
+    return metrics
 
 
 # The first source's ages are 1 2 3 1 1 2, and it sits out slot 2. The second never delivers.
@@ -35,18 +35,18 @@ CHANNEL = np.array([[1, 0, 1, 1, 1, 1], [2] * 6]).T
 
 @pytest.mark.parametrize("cuts", [(), (2, 3), range(1, 6)])
 def test_a_short_trace_by_hand(cuts):
-    tally = tallied(SUCCESS, cuts, CHANNEL, [0, 10, 25, 30, 40, 50], age_limit=2, slot_ms=10)
-    assert {key: tally.figures()[key] for key in KEYS} == {
+    metrics = tallied(SUCCESS, cuts, CHANNEL, [0, 10, 25, 30, 40, 50], age_limit=2, slot_ms=10)
+    assert {key: metrics.figures()[key] for key in KEYS} == {
         "peak_aoi": [(3 + 1) / 2, None],
         "p99_aoi": [3, 6],
         "max_aoi": [3, 6],
         "violation": [1 / 6, 4 / 6],
         "attempts_per_delivery": [5 / 2, None],
     }
-    ages, shares = tally.age_tail()
+    ages, shares = metrics.age_tail()
     assert ages.tolist() == [1, 2, 3, 4, 5, 6]
     assert (6 * shares.T).tolist() == [[3, 1, 0, 0, 0, 0], [5, 4, 3, 2, 1, 0]]
-    assert tally.figures_in_ms() == {  # 10 20 35 5 10 20, and 10 20 35 40 50 60
+    assert metrics.figures_in_ms() == {  # 10 20 35 5 10 20, and 10 20 35 40 50 60
         "mean_aoi_ms": [16.6667, 35.8333],
         "peak_aoi_ms": [(35 + 5) / 2, None],
         "p99_aoi_ms": [35, 60],
@@ -58,11 +58,11 @@ def test_a_short_trace_by_hand(cuts):
 def test_ages_that_end_with_a_delivery_in_the_last_slot_count_once(cuts):
     success = np.ones((200, 1), bool)
     success[-4:-1] = False  # 197 slots have age 1, and the last three have 2, 3 and 4
-    tally = tallied(success, cuts)
-    ages, shares = tally.age_tail()
+    metrics = tallied(success, cuts)
+    ages, shares = metrics.age_tail()
     assert ages.tolist() == [1, 2, 3, 4]
     assert shares[:, 0].tolist() == [3 / 200, 2 / 200, 1 / 200, 0]
-    assert tally.figures()["p99_aoi"] == [2]
+    assert metrics.figures()["p99_aoi"] == [2]
 
 
 def test_what_cannot_be_known_is_none():
@@ -84,8 +84,8 @@ def test_long_ages_agree_with_counting_every_slot(cuts):
     success = np.random.default_rng(1).random((6000, 3)) < [0.3, 0.02, 0]
     success[[1233, 4577], 2] = True
     aoi, _ = ages_through(success, np.ones(3, np.int64))
-    tally = tallied(success, cuts, age_limit=1235)
-    figures, (ages, shares) = tally.figures(), tally.age_tail()
+    metrics = tallied(success, cuts, age_limit=1235)
+    figures, (ages, shares) = metrics.figures(), metrics.age_tail()
     assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
     assert figures["violation"] == (aoi > 1235).mean(axis=0).tolist()
     assert figures["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
@@ -95,8 +95,8 @@ def test_long_ages_agree_with_counting_every_slot(cuts):
 
 def test_one_source_on_one_channel_follows_the_geometric_law():
     keys = {"sources": 1, "mu": [0.3], "policy": "random", "slots": 400_000, "age_limit": 5}
-    tally = simulate(build_scenario(keys))
-    figures, (ages, shares) = tally.figures(), tally.age_tail()
+    metrics = simulate(build_scenario(keys))
+    figures, (ages, shares) = metrics.figures(), metrics.age_tail()
     assert shares[:10, 0] == pytest.approx(0.7 ** ages[:10], rel=0.05)
     assert figures["violation"] == [pytest.approx(0.7**5, rel=0.02)]
     assert figures["p99_aoi"] == [13]  # 0.7¹² = 0.0138 and 0.7¹³ = 0.0097

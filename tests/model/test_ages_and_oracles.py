@@ -7,14 +7,14 @@ import pytest
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import dlf_regret_bound, iid_age, rotation_age, round_robin_age
-from monitor.figures.ages import ages_through
-from monitor.figures.block import Block
-from monitor.figures.oracles import Oracle
-from monitor.figures.tally import Tally
-from monitor.figures.theory import best_rotation
-from monitor.figures.timing import Spread
-from shared.scenario import build_scenario
-from shared.world import World
+from monitor.metrics.ages import ages_through
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.slot_block import SlotBlock
+from monitor.metrics.timing import TimeHistogram
+from shared.config.scenario import build_scenario
+from shared.model.closed_forms import best_rotation
+from shared.model.oracles import Oracle
+from shared.model.world import World
 
 # Two sources and μ = 0.5, 0.9, 0.7: channel 2 is best and 3 next. Source 1's rank is 1, 2, 1, 2.
 SCENARIO = build_scenario({"sources": 2, "mu": [0.5, 0.9, 0.7], "slots": 4})
@@ -26,7 +26,9 @@ AGES = np.array([[1, 1], [2, 2], [3, 1], [1, 2]])
 
 
 def block(start=0, stop=4):
-    return Block(start + 1, *(a[start:stop] for a in (STATES, CHANNEL, ACQUIRED, SUCCESS, AGES)))
+    return SlotBlock(
+        start + 1, *(a[start:stop] for a in (STATES, CHANNEL, ACQUIRED, SUCCESS, AGES))
+    )
 
 
 def test_ages_of_a_short_trace():
@@ -48,12 +50,12 @@ def test_oldest_first_on_a_short_trace():
 
 @pytest.mark.parametrize("cuts", [(0, 4), (0, 1, 3, 4)])
 def test_figures_of_a_short_trace(cuts):
-    tally = Tally(SCENARIO)
+    metrics = RunMetrics(SCENARIO)
     for start, stop in itertools.pairwise(cuts):
-        tally.add(block(start, stop))
-    figures = tally.figures()
+        metrics.add(block(start, stop))
+    figures = metrics.figures()
     assert figures["regret"] == 13 - 10
-    assert tally.regret_curve.points()[:, :2].tolist() == [[1, 0], [2, 1], [3, 3], [4, 3]]
+    assert metrics.regret_curve.points()[:, :2].tolist() == [[1, 0], [2, 1], [3, 3], [4, 3]]
     assert figures["collisions"] == 2
     assert figures["pulls"] == [[2, 1, 1], [0, 1, 2]]
     assert figures["mean_aoi"] == [1.75, 1.5]
@@ -120,7 +122,7 @@ def test_theorem_5_by_hand():
 
 
 def test_percentiles_are_exact_to_three_digits():
-    spread = Spread(1)
+    spread = TimeHistogram(1)
     spread.add(np.array([-1, *range(1, 100), 123_456])[:, None])
     assert spread.figures() == {"p50": 0.05, "p99": 0.099, "max": 123.456}
     spread.add(np.full((500, 1), 12_345))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from channel_broker.arbitration import arbitrate
-from channel_broker.channels import ChannelDraws
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
+from shared.model.collisions import arbitrate
+from shared.model.draws import ChannelDraws
 
 
 def draws(count, **settings):

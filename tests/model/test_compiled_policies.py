@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 from aoi_testbed.sweeps.compiler.build import CompiledPolicy
-from aoi_testbed.sweeps.compiler.sources import NotCompiled
+from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
 from aoi_testbed.sweeps.engine import Simulation, simulate
-from aoi_testbed.sweeps.players import CompiledPlayers, GaveUp, PythonPlayers
-from shared.policy_spec import BUILT_IN
-from shared.scenario import build_scenario
-from source_agent.guard import PolicyError
+from aoi_testbed.sweeps.sources import CompiledSources, NeedsPython, PythonSources
+from shared.config.policy_spec import BUILT_IN
+from shared.config.scenario import build_scenario
+from source_agent.checked_policy import PolicyError
 from support.basics import ROOT
 from support.processes import clean_trace
 
@@ -39,7 +39,7 @@ def remarks_on(scenario):
     """Also holds the result to Python's."""
     remarks = []
     found = simulate(scenario, remarks.append).figures()["trace_sha256"]
-    assert found == trace(scenario, PythonPlayers(scenario))
+    assert found == trace(scenario, PythonSources(scenario))
     return " ".join(remarks)
 
 
@@ -47,7 +47,7 @@ def remarks_on(scenario):
 @pytest.mark.parametrize("name", ["Numbers", "Arrays"])
 def test_every_bit_is_pythons(name):
     scenario = scenario_of(name)
-    compiled, plain = CompiledPlayers(scenario), PythonPlayers(scenario)
+    compiled, plain = CompiledSources(scenario), PythonSources(scenario)
     assert trace(scenario, compiled) == trace(scenario, plain)
     for ours, theirs in zip(compiled.policies, plain.policies, strict=True):
         assert ours.notes.any()
@@ -69,7 +69,7 @@ ERRORS = [
 )
 def test_an_error_is_pythons(how, cause):
     scenario = scenario_of(f"Failing(how={how})")
-    Simulation(scenario, CompiledPlayers(scenario)).advance(299)  # so it is compiled
+    Simulation(scenario, CompiledSources(scenario)).advance(299)  # so it is compiled
     with pytest.raises(PolicyError, match=f"source 1, slot 300: Failing {cause}"):
         simulate(scenario)
 
@@ -99,13 +99,13 @@ def test_a_class_that_cannot_be_compiled_runs_and_its_line_is_named(name, line):
 @pytest.mark.parametrize("name", ["WithBorrowedArray", "WithClassGenerator"])
 def test_compiled_code_never_changes_a_class_attribute_or_a_global(name):
     with pytest.raises(NotCompiled, match="belongs to the class or module"):
-        CompiledPolicy(PythonPlayers(scenario_of(name)).policies[0].inner)
+        CompiledPolicy(PythonSources(scenario_of(name)).policies[0].inner)
 
 
 def test_a_file_edited_after_it_was_loaded_is_not_compiled_in_its_new_form(tmp_path):
     text = "from source_agent import Policy\nclass Mine(Policy):\n def choose(s, t, a): return {}\n"
     (file := tmp_path / "mine.py").write_text(text.format("t % 2 + 1"))
-    policy = PythonPlayers(scenario_of(f"{file}:Mine")).policies[0].inner
+    policy = PythonSources(scenario_of(f"{file}:Mine")).policies[0].inner
     file.write_text(text.format("t % 3 + 1  # edited"))
     with pytest.raises(NotCompiled, match="has changed since"):
         CompiledPolicy(policy)
@@ -163,7 +163,7 @@ def test_what_might_differ_is_refused_with_its_line_and_a_rewrite(lines, advice,
     (tmp_path / "mine.py").write_text(text)
     number = text[: text.index("#")].count("\n") + 1
     with pytest.raises(NotCompiled, match=rf"{re.escape(advice)}.*mine.py, line {number}:"):
-        CompiledPolicy(PythonPlayers(scenario_of(f"{tmp_path}/mine.py:Mine")).policies[0].inner)
+        CompiledPolicy(PythonSources(scenario_of(f"{tmp_path}/mine.py:Mine")).policies[0].inner)
 
 
 def test_a_power_of_numpys_int_keeps_its_last_bit(tmp_path):
@@ -171,9 +171,9 @@ def test_a_power_of_numpys_int_keeps_its_last_bit(tmp_path):
     line = "return 1 + (np.arange(slot, slot + 1)[0] ** 0.5 == slot**0.5)"
     (tmp_path / "mine.py").write_text(TEMPLATE.format(line))
     scenario = scenario_of(f"{tmp_path}/mine.py:Mine", slots=9000)
-    with contextlib.suppress(GaveUp):
-        assert trace(scenario, CompiledPlayers(scenario)) == trace(
-            scenario, PythonPlayers(scenario)
+    with contextlib.suppress(NeedsPython):
+        assert trace(scenario, CompiledSources(scenario)) == trace(
+            scenario, PythonSources(scenario)
         )
 
 
@@ -200,7 +200,7 @@ def test_with_a_numba_that_cannot_be_used_a_run_is_uncompiled_and_says_why(cause
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
     variables = {cause: "1"} if cause.isupper() else {"PYTHONPATH": path}
     script = (
-        "from aoi_testbed.sweeps.engine import simulate; from shared.scenario import Scenario;"
+        "from aoi_testbed.sweeps.engine import simulate; from shared.config.scenario import Scenario;"
         "print(simulate(Scenario(policy=['seats'], slots=200), print).figures()['trace_sha256'])"
     )
     said = subprocess.check_output([sys.executable, "-c", script], env=os.environ | variables)
@@ -222,7 +222,7 @@ def test_a_built_in_policy_compiles_and_so_does_its_copy(name, tmp_path):
     module, _, kind = BUILT_IN[name].partition(".")
     (tmp_path / "copied.py").write_bytes((ROOT / f"source_agent/policies/{module}.py").read_bytes())
     ours, copy = build_scenario({"policy": name, "slots": 400}), f"{tmp_path}/copied.py:{kind}"
-    assert trace(ours, CompiledPlayers(ours)) == trace(ours, CompiledPlayers(scenario_of(copy)))
+    assert trace(ours, CompiledSources(ours)) == trace(ours, CompiledSources(scenario_of(copy)))
 
 
 def test_the_other_indices_compile_and_play_a_crowd():

@@ -15,10 +15,10 @@ from pettingzoo.utils import BaseParallelWrapper
 from aoi_testbed import environment
 from aoi_testbed.environment import Environment, Observation, PolicyAgent, parallel_env, play
 from aoi_testbed.sweeps.engine import Simulation
-from aoi_testbed.sweeps.players import PythonPlayers
+from aoi_testbed.sweeps.sources import PythonSources
+from shared.config.scenario import build_scenario
 from shared.errors import InputError
-from shared.packages import MissingPackage
-from shared.scenario import build_scenario
+from shared.system.packages import MissingPackage
 from source_agent import Policy
 from support.basics import ROOT
 
@@ -104,7 +104,7 @@ def test_everything_at_once_gives_a_sweeps_figures(keys, tmp_path, monkeypatch):
     env = Environment(build_scenario(EVERYTHING | keys))
     for seed in range(1, 6):
         scenario = env.scenario.model_copy(update={"policy": (policy,), "seed": seed})
-        swept = Simulation(scenario, PythonPlayers(scenario)).finish().figures()
+        swept = Simulation(scenario, PythonSources(scenario)).finish().figures()
         assert play(env, policy, seed) == swept | {"seed": seed, "complete": True, "warnings": []}
 
 

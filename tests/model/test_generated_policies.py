@@ -13,8 +13,8 @@ from aoi_testbed.sweeps import loops
 from aoi_testbed.sweeps.compiler import vocabulary
 from aoi_testbed.sweeps.compiler.build import CompiledPolicy
 from aoi_testbed.sweeps.compiler.translation import CHOOSE, GAVE_UP, OBSERVE
-from aoi_testbed.sweeps.players import PythonPlayers
-from shared.scenario import build_scenario
+from aoi_testbed.sweeps.sources import PythonSources
+from shared.config.scenario import build_scenario
 from support.generated_policies import FORMS, WIDTH, generate, policy_text
 
 pytestmark = pytest.mark.xdist_group("compiler")
@@ -43,7 +43,7 @@ def compare(lines, file, dice):
     """Returns the lines that were compared at least once."""
     file.write_text(policy_text(lines))
     scenario = build_scenario({"policy": [f"{file}:Generated"]})
-    ours, theirs = (PythonPlayers(scenario).policies[0].inner for _ in range(2))
+    ours, theirs = (PythonSources(scenario).policies[0].inner for _ in range(2))
     state = CompiledPolicy(ours).state_of(ours, scenario.channels)
     compared, different = set(), {}
 

@@ -9,7 +9,7 @@ from scipy.special import rel_entr
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import kadota_lower_bound
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 from source_agent.policies.baselines import kl_upper_bound
 
 pytestmark = pytest.mark.xdist_group("known values")  # they share what is compiled

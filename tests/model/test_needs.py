@@ -7,11 +7,11 @@ from aoi_testbed.environment import parallel_env, play
 from aoi_testbed.inputs.settings import resolve_scenario
 from aoi_testbed.sweeps.engine import simulate
 from aoi_testbed.sweeps.plan import plan_cells
+from shared.config.policy_spec import POLICY_NAMES
 from shared.errors import InputError
-from shared.messages import Welcome
-from shared.policy_spec import POLICY_NAMES
-from source_agent.guard import PolicyError
-from source_agent.joining import Joining
+from shared.protocol.messages import Welcome
+from source_agent.checked_policy import PolicyError
+from source_agent.join_handshake import JoinHandshake
 
 CROWD = {"sources": 3, "mu": [0.9, 0.5]}
 NEED_ROOM = ("seats", "mctopm", "rho-rand", "musical-chairs")
@@ -40,7 +40,7 @@ def mine(tmp_path):
 
 def join(policy):
     size = {"source": 1, "sources": 3, "channels": 2, "seed": 1, "slot_ms": 0, "timeout_s": 9}
-    Joining(None, policy).start(Welcome(run="run", token="token", policy="dlf", **size))
+    JoinHandshake(None, policy).start(Welcome(run="run", token="token", policy="dlf", **size))
 
 
 WAYS = {

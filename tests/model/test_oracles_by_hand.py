@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from monitor.figures.block import Block
-from monitor.figures.oracles import Oracle
-from shared.scenario import build_scenario
-from shared.world import World
+from monitor.metrics.slot_block import SlotBlock
+from shared.config.scenario import build_scenario
+from shared.model.oracles import Oracle
+from shared.model.world import World
 
 
 def replayed(oracle, mu, sources, states, cut, **keys):
@@ -16,7 +16,7 @@ def replayed(oracle, mu, sources, states, cut, **keys):
     channels, ages = [], []
     for first, rows in ((0, states[:cut]), (cut, states[cut:])):
         zeros = np.zeros((len(rows), sources), dtype=np.int64)
-        played = playing.play(Block(first + 1, rows, zeros, zeros > 0, zeros > 0, zeros))
+        played = playing.play(SlotBlock(first + 1, rows, zeros, zeros > 0, zeros > 0, zeros))
         channels += ["".join(map(str, row)) for row in played.channel]
         ages += ["".join(map(str, row)) for row in played.aoi]
     return " ".join(channels), " ".join(ages)

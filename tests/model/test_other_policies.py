@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from aoi_testbed.sweeps.engine import Simulation
-from aoi_testbed.sweeps.players import CompiledPlayers
+from aoi_testbed.sweeps.sources import CompiledSources
 from aoi_testbed.sweeps.workers import play
 from monitor.storage.sweep_store import Cell
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 from source_agent.loading import make_policy
 
 
@@ -136,8 +136,8 @@ def test_musical_chairs_ends_with_a_chair_each(collision, sources):
     world = {"sources": sources, "mu": [1] * sources + [0], "collision": collision}
     for seed in range(10):
         scenario = build_scenario(world | {"policy": "musical-chairs(t0=500)", "seed": seed})
-        simulation = Simulation(scenario, CompiledPlayers(scenario))
+        simulation = Simulation(scenario, CompiledSources(scenario))
         simulation.advance(4000)
-        before = simulation.tally.figures()["collisions"]
+        before = simulation.metrics.figures()["collisions"]
         simulation.advance(500)
-        assert simulation.tally.figures()["collisions"] == before
+        assert simulation.metrics.figures()["collisions"] == before

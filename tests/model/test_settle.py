@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from aoi_testbed.sweeps.engine import simulate
-from monitor.figures.starvation import starved_sources
-from shared.scenario import build_scenario
+from monitor.metrics.starvation import starved_sources
+from shared.config.scenario import build_scenario
 from source_agent.loading import make_policy
 
 ALL_LOSE = {"collision": "all-lose"}

@@ -6,20 +6,20 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import chisquare
 
 from aoi_testbed.sweeps.loops import run_kernel
-from channel_broker.channels import ChannelDraws
-from monitor.figures.block import Block
-from monitor.figures.oracles import Oracle
-from monitor.figures.tally import Tally
+from monitor.metrics.run_metrics import RunMetrics
+from monitor.metrics.slot_block import SlotBlock
+from shared.config.scenario import build_scenario
 from shared.kernel import in_python
-from shared.scenario import build_scenario
-from shared.seeds import stream
-from shared.world import World
+from shared.model.draws import ChannelDraws
+from shared.model.oracles import Oracle
+from shared.model.seeds import stream
+from shared.model.world import World
 
 
 def replayed(scenario, name="max-weight", run=in_python, states=None):
     states = ChannelDraws(scenario).take(scenario.slots)[0] if states is None else states
     zeros = np.zeros((len(states), scenario.sources), np.int64)
-    block = Block(1, states, zeros, zeros > 0, zeros > 0, zeros)
+    block = SlotBlock(1, states, zeros, zeros > 0, zeros > 0, zeros)
     return Oracle(name, World(scenario), run).play(block)
 
 
@@ -78,9 +78,9 @@ def test_a_weighted_crowd_by_hand():
     channel = np.eye(3, dtype=np.int64)[[1, 0, 2, 1, 0]]
     ages = np.array([[1, 1, 1], [2, 1, 2], [3, 2, 3], [4, 3, 1], [5, 1, 2]])
     assert replayed(scenario, states=states).channel.argmax(axis=1).tolist() == [2, 2, 2, 0, 1]
-    tally = Tally(scenario)
-    tally.add(Block(1, states, channel, channel > 0, channel * states > 0, ages))
-    found = tally.figures()
+    metrics = RunMetrics(scenario)
+    metrics.add(SlotBlock(1, states, channel, channel > 0, channel * states > 0, ages))
+    found = metrics.figures()
     assert (found["oracle"], found["regret"]) == ("max-weight", 50 - 47)
     assert (found["total_aoi"], found["oracle_total_aoi"]) == (50 / 5, 47 / 5)
     assert found["regret_against"] == {

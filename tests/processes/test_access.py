@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from aoi_testbed.launch.server import access
-from aoi_testbed.launch.server.mosquitto import password_lines, write_configuration
+from aoi_testbed.launch.server.mosquitto_config import password_lines, write_configuration
 from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS, kept_passwords
 from support.basics import ROOT, program
 from support.mqtt import Client, Mosquitto, tls_settings

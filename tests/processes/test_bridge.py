@@ -13,8 +13,8 @@ import serial
 from serial import rfc2217
 
 from aoi_testbed.devices.bridge import Bridge
-from shared.messages import End, encode_outcome
-from shared.topics import Topics
+from shared.protocol.messages import End, encode_outcome
+from shared.protocol.topics import Topics
 from support.basics import PATIENCE_S
 
 JOIN = b'{"v":1,"type":"join","token":"k3x9"}'

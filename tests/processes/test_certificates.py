@@ -9,11 +9,11 @@ import pytest
 import trustme
 
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_link import AiomqttLink, probe
+from shared.mqtt.aiomqtt_client import AiomqttClient, probe
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import Shell
-from shared.ports import LOOPBACK
-from shared.topics import Topics
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.topics import Topics
+from shared.system.ports import LOOPBACK
 from source_agent.agent import SourceAgent
 from support.basics import ROOT, program
 from support.mqtt import Mosquitto, tls_settings
@@ -55,7 +55,7 @@ async def assert_both_links_say(words, endpoint):
     with pytest.raises(TestbedError, match=words):
         await probe(endpoint)
     with pytest.raises(TestbedError, match=words):
-        await Shell(SourceAgent(Topics(), "pi"), endpoint, AiomqttLink()).run()
+        await NodeRunner(SourceAgent(Topics(), "pi"), endpoint, AiomqttClient()).run()
 
 
 async def test_the_missing_extension_is_named(lab):

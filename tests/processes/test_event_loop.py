@@ -7,10 +7,10 @@ import time
 import psutil
 import pytest
 
-from shared.mqtt import alarm, event_loop, shell
+from shared.mqtt import event_loop, runner, timers
 from shared.mqtt.endpoint import Endpoint
-from shared.node import Ending, Node
-from shared.ports import LOOPBACK
+from shared.protocol.node import Node, NodeExit
+from shared.system.ports import LOOPBACK
 from support.processes import clean_trace
 
 SLOT_S, SLOTS = 0.0023, 30
@@ -34,11 +34,11 @@ class Metronome(Node):
         self.ticks.append((self.wake_at, now, time.monotonic()))
         self.wake_at = now + SLOT_S
         if len(self.ticks) == SLOTS:
-            self.ending = Ending(0)
+            self.ending = NodeExit(0)
 
 
 class NoLink:
-    async def serve(self, shell):
+    async def serve(self, runner):
         await asyncio.Future()
 
     async def flush(self):
@@ -54,14 +54,14 @@ def loop_name(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("new_alarm", [alarm.sharpest_alarm, alarm.Alarm])
+@pytest.mark.parametrize("new_alarm", [timers.most_precise_timer, timers.Timer])
 def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_alarm, monkeypatch):
-    monkeypatch.setattr(shell, "sharpest_alarm", new_alarm)
+    monkeypatch.setattr(runner, "sharpest_alarm", new_alarm)
     node, process = Metronome(), psutil.Process()
 
     async def play():
         files = process.num_fds()
-        await shell.Shell(node, Endpoint(LOOPBACK, 1), NoLink()).run()
+        await runner.NodeRunner(node, Endpoint(LOOPBACK, 1), NoLink()).run()
         assert process.num_fds() <= files
         return type(asyncio.get_running_loop()).__module__
 
@@ -77,7 +77,7 @@ def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_alar
 def test_a_distant_deadline_is_slept_for(loop_name):
     async def count_rings():
         rings = []
-        bell = alarm.sharpest_alarm(lambda: rings.append(time.monotonic()))
+        bell = timers.most_precise_timer(lambda: rings.append(time.monotonic()))
         bell.set(time.monotonic() + 60)
         await asyncio.sleep(0.02)
         assert not rings

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from monitor import load_run
-from shared.messages import End, Outcome, Welcome
+from shared.protocol.messages import End, Outcome, Welcome
 from source_agent.policies.paper import Dlf
 from support.arduino import Uno, build_uno
 from support.basics import PATIENCE_S

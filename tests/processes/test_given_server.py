@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from shared.topics import Topics
+from shared.protocol.topics import Topics
 from support.basics import lacking, until
 from support.mqtt import Client, Mosquitto, Proxy
 from support.processes import clean_trace

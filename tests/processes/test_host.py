@@ -13,8 +13,8 @@ import pytest
 
 from monitor.analysis.export import export
 from monitor.report import write_report
+from shared.config.scenario import build_scenario
 from shared.errors import InputError
-from shared.scenario import build_scenario
 from support.basics import PATIENCE_S, ROOT
 from support.processes import COMMAND, clean_trace
 
@@ -35,9 +35,11 @@ def entry(*lines):
     return [sys.executable, "-c", f"{imports}def work():\n{body}exit_with(work)"]
 
 
-def finish(command, shell='exec "$@"', stdout=subprocess.PIPE, stderr=subprocess.PIPE, **variables):
+def finish(
+    command, runner='exec "$@"', stdout=subprocess.PIPE, stderr=subprocess.PIPE, **variables
+):
     return subprocess.run(
-        ["bash", "-c", shell, "-", *map(str, command)],
+        ["bash", "-c", runner, "-", *map(str, command)],
         stdout=stdout,
         stderr=stderr,
         env=os.environ | variables,

@@ -14,17 +14,17 @@ import pytest
 from aoi_testbed.launch.role_process import run_node
 from shared.errors import TestbedError
 from shared.mqtt import connection, event_loop
-from shared.mqtt.aiomqtt_link import AiomqttLink
-from shared.mqtt.direct_link import DirectLink
+from shared.mqtt.aiomqtt_client import AiomqttClient
+from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.shell import Shell
-from shared.node import Ending, Node
-from shared.ports import LOOPBACK
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.node import Node, NodeExit
+from shared.system.ports import LOOPBACK
 from support.basics import PATIENCE_S, lacking
 from support.mqtt import Client, Mosquitto, Proxy, tls_settings
 
 pytestmark = pytest.mark.asyncio
-LINKS = [DirectLink, AiomqttLink]
+LINKS = [DirectClient, AiomqttClient]
 on_both_links = pytest.mark.parametrize("new_link", LINKS)
 
 TOPIC = "echo/é"
@@ -60,12 +60,12 @@ def at(server):
 @contextlib.asynccontextmanager
 async def echoing(endpoint, link):
     node = Echo()
-    running = asyncio.create_task(Shell(node, endpoint, link).run())
+    running = asyncio.create_task(NodeRunner(node, endpoint, link).run())
     try:
         await until(lambda: node.connections or running.done())
         yield node
     finally:
-        node.ending = Ending(0)
+        node.ending = NodeExit(0)
         await running
 
 
@@ -80,7 +80,7 @@ async def echo(node, link, payloads):
 def patient_server(request, lab, monkeypatch):
     """A server that may be paused for long, and its endpoint."""
     monkeypatch.setattr(connection, "_SILENT_BEATS", 600)
-    monkeypatch.setattr("shared.mqtt.aiomqtt_link.ANSWER_S", 600)
+    monkeypatch.setattr("shared.mqtt.aiomqtt_client.ANSWER_S", 600)
     tls = request.param
     server = Mosquitto(lab, (tls_settings(lab.folder) if tls else "") + "allow_anonymous true")
     return server, Endpoint(LOOPBACK, server.port, tls=tls, ca_file=str(lab.folder / "ca.pem"))
@@ -97,7 +97,7 @@ async def test_messages_stay_whole_and_in_order_when_the_socket_is_full(patient_
 
 
 async def test_a_server_that_does_not_read_costs_messages_and_not_memory(patient_server):
-    (server, endpoint), link = patient_server, DirectLink()
+    (server, endpoint), link = patient_server, DirectClient()
     async with echoing(endpoint, link) as node:
         server.signal(signal.SIGSTOP)
         for number in range(100):
@@ -112,7 +112,7 @@ async def test_a_server_that_does_not_read_costs_messages_and_not_memory(patient
 async def test_a_full_socket_is_the_same_on_the_loop_of_a_role(patient_server):
     async def both():
         await test_messages_stay_whole_and_in_order_when_the_socket_is_full(
-            patient_server, DirectLink
+            patient_server, DirectClient
         )
         await test_a_server_that_does_not_read_costs_messages_and_not_memory(patient_server)
 
@@ -219,5 +219,5 @@ async def test_a_port_that_speaks_something_else_is_named():
 
 @pytest.mark.parametrize("bytes_per_s", [1e9, 40])
 async def test_a_prompt_server_is_not_blamed_however_slow_its_link(server, caplog, bytes_per_s):
-    async with Proxy(server, bytes_per_s) as proxy, echoing(at(proxy), DirectLink(True)) as node:
+    async with Proxy(server, bytes_per_s) as proxy, echoing(at(proxy), DirectClient(True)) as node:
         assert node.connections == 1 and "set_tcp_nodelay" not in caplog.text

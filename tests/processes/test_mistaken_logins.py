@@ -7,7 +7,7 @@ import pytest
 
 from aoi_testbed.launch.server.access import plan_local_server
 from aoi_testbed.launch.server.local import local_server
-from shared.ports import LOOPBACK
+from shared.system.ports import LOOPBACK
 from support.basics import until
 from support.mqtt import Client
 

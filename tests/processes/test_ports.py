@@ -9,7 +9,7 @@ import pytest
 from aoi_testbed.launch.server.access import plan_local_server
 from aoi_testbed.launch.server.local import local_server
 from shared import errors
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 
 
 def any_free_port():

@@ -8,8 +8,8 @@ import subprocess
 import pytest
 
 from monitor import load_run
-from shared.policy_spec import POLICY_NAMES
-from shared.seeds import source_seed
+from shared.config.policy_spec import POLICY_NAMES
+from shared.model.seeds import source_seed
 from support.basics import ROOT, until
 from support.mqtt import Client
 from support.processes import COMMAND, clean_trace, read_summary

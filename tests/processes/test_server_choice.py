@@ -10,7 +10,7 @@ import pytest
 from aoi_testbed.launch.server.access import plan_local_server
 from aoi_testbed.launch.server.local import local_server
 from shared import errors
-from shared.ports import LOOPBACK
+from shared.system.ports import LOOPBACK
 from support.basics import program
 from support.processes import COMMAND, clean_trace
 

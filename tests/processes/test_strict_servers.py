@@ -7,12 +7,12 @@ import re
 import pytest
 
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_link import AiomqttLink
-from shared.mqtt.direct_link import DirectLink
+from shared.mqtt.aiomqtt_client import AiomqttClient
+from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint, Unreachable
-from shared.mqtt.shell import Shell
-from shared.node import Node
-from shared.ports import LOOPBACK
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.node import Node
+from shared.system.ports import LOOPBACK
 from support.basics import PATIENCE_S, program, until
 from support.mqtt import Client, Mosquitto
 from support.processes import clean_trace
@@ -52,14 +52,14 @@ def test_a_large_scenario_passes_a_limit_of_128_kb(lab):
 
 
 @pytest.mark.asyncio
-@pytest.mark.parametrize("new_link", [DirectLink, AiomqttLink])
+@pytest.mark.parametrize("new_link", [DirectClient, AiomqttClient])
 async def test_a_heartbeat_with_many_names_passes_a_limit_of_10_kb(lab, new_link):
     names = "/".join(f"{number:024}" for number in range(1024))
     node = Idle("aoi/n/status")
     node.connected = lambda now: node.outbox.append(("aoi/n/status", names.encode()))
     endpoint = Endpoint(LOOPBACK, limited(lab, "max_packet_size 10240").port)
     with pytest.raises(TestbedError) as heard:
-        await asyncio.wait_for(Shell(node, endpoint, new_link()).run(), PATIENCE_S)
+        await asyncio.wait_for(NodeRunner(node, endpoint, new_link()).run(), PATIENCE_S)
     assert str(heard.value) == names
 
 
@@ -109,7 +109,7 @@ def test_a_name_whose_dots_arrive_as_slashes_joins(lab, server):
 
 
 @pytest.mark.asyncio
-@pytest.mark.parametrize("new_link", [DirectLink, AiomqttLink])
+@pytest.mark.parametrize("new_link", [DirectClient, AiomqttClient])
 async def test_a_refusal_is_put_in_words_and_is_final_unless_it_may_pass(new_link):
     async def refused(code, words):
         async def refuse(reader, writer):
@@ -119,9 +119,9 @@ async def test_a_refusal_is_put_in_words_and_is_final_unless_it_may_pass(new_lin
 
         async with await asyncio.start_server(refuse, LOOPBACK, 0) as server:
             link = new_link()
-            shell = Shell(Idle("a"), Endpoint(*server.sockets[0].getsockname()), link)
+            runner = NodeRunner(Idle("a"), Endpoint(*server.sockets[0].getsockname()), link)
             with pytest.raises(TestbedError, match=words) as refusal:
-                await link.serve(shell)
+                await link.serve(runner)
         assert isinstance(refusal.value, Unreachable) == (code == 3)
 
     causes = {1: "version", 2: "identifier", 3: "unavailable", 4: "password", 5: "password"}

@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 from aoi_testbed.launch.role_process import check_fits_our_server
+from shared.config.scenario import build_scenario
 from shared.errors import InputError
-from shared.scenario import build_scenario
 from support.basics import lacking, until
 
 SEED, MU = "918273645546372819", "0.81234567"

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import load_run
-from shared.scenario import build_scenario
-from shared.seeds import source_seed
-from shared.world import World
+from shared.config.scenario import build_scenario
+from shared.model.seeds import source_seed
+from shared.model.world import World
 from support.mqtt import Client
 from support.processes import read_summary
 from support.worlds import EVERYTHING, Touchy

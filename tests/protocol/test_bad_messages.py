@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shared import limits
-from shared.messages import (
+from shared.config.policy_spec import POLICY_NAMES
+from shared.protocol.long_text import cut
+from shared.protocol.messages import (
     UP,
     Attempt,
     BadMessage,
@@ -20,9 +22,7 @@ from shared.messages import (
     encode_outcome,
     wire_text,
 )
-from shared.parts import cut
-from shared.policy_spec import POLICY_NAMES
-from shared.topics import Topics
+from shared.protocol.topics import Topics
 from support.processes import clean_trace
 from support.simulated import RUN
 

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from shared.messages import Brief, Welcome, encode_outcome
-from shared.parts import cut
+from shared.protocol.long_text import cut
+from shared.protocol.messages import Brief, Welcome, encode_outcome
 from source_agent.agent import SourceAgent
 from support.processes import clean_trace
 from support.simulated import HOP_S, RUN, TOPICS

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from shared.messages import DOWN, End, Error, Outcome, Welcome, read_up
+from shared.protocol.messages import DOWN, End, Error, Outcome, Welcome, read_up
 from support.basics import ROOT, program
 
 SOURCES = ROOT / "examples/agents/AoiAgent/src"

@@ -5,7 +5,7 @@ import pytest
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import load_run
-from shared.policy_spec import POLICY_NAMES
+from shared.config.policy_spec import POLICY_NAMES
 from support.basics import ROOT
 from support.processes import clean_trace
 

@@ -2,8 +2,8 @@ import resource
 
 import pytest
 
-from aoi_testbed.launch.fault_injector import Injector
-from channel_broker.notes_file import NotesFile, Unusable
+from aoi_testbed.launch.fault_injector import FaultInjector
+from channel_broker.recovery.log_file import LogFile, UnusableLog
 from monitor import load_run
 from source_agent import Policy
 from support.processes import clean_trace
@@ -43,23 +43,23 @@ def test_in_real_time_the_outage_is_missed_slots_and_no_sources_fault(new_world)
 
 
 def test_the_file_stays_small_hides_a_torn_record_and_shows_damage(tmp_path):
-    file = NotesFile(path := tmp_path / "notes", "")
+    file = LogFile(path := tmp_path / "notes", "")
     for _ in range(200):
         file.begin(b"whole")
         file.append(b"x" * 10_000)
     file._write(file._end, b"torn")
     file.close()
     assert path.stat().st_size < 100_000
-    file = NotesFile(path, "")
+    file = LogFile(path, "")
     assert file.read() == [b"whole", b"x" * 10_000]
     file.close()
     path.write_bytes(path.read_bytes().replace(b"whole", b"whale"))
-    with pytest.raises(Unusable, match="damaged"):
-        NotesFile(path, "").read()
+    with pytest.raises(UnusableLog, match="damaged"):
+        LogFile(path, "").read()
 
 
 def test_a_full_disk_costs_only_the_notes(tmp_path, caplog):
-    file = NotesFile(path := tmp_path / "notes", "")
+    file = LogFile(path := tmp_path / "notes", "")
     file.begin(b"whole")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
@@ -76,7 +76,7 @@ def test_stepping_aside_stores_the_slots_and_leaves_the_run_open(new_world):
     world.run_to_slot(50)
     world.broker.step_aside(world.now)
     world.run_until(lambda: world.broker.ending)
-    assert world.broker.is_unfinished and world.monitor.recording.account.tally.slots == 50
+    assert world.broker.is_unfinished and world.monitor.recording.account.metrics.slots == 50
     world.start_broker("other")
     assert world.finish()["trace_sha256"] == clean_trace(slots=100)
 
@@ -87,7 +87,7 @@ def test_faults_and_absences_outlast_kills(new_world):
         {"slot": 30, "source": 2, "action": "reconnect"},
     ]
     world = new_world(slots=50, faults=faults, source_timeout_s=1)
-    world.add(Injector(world.scenario, TOPICS, lambda fault: None, cuts_links=False))
+    world.add(FaultInjector(world.scenario, TOPICS, lambda fault: None, cuts_links=False))
     for slot in (9, 10, 20, 29, 30):
         world.run_until(lambda slot=slot: world.closed >= slot)
         world.kill_broker(0.1)
@@ -114,7 +114,7 @@ def with_faults(world):
                 source.receive(*message, world.now)
             world.attend(source)
 
-    world.add(Injector(world.scenario, TOPICS, apply, cuts_links=False))
+    world.add(FaultInjector(world.scenario, TOPICS, apply, cuts_links=False))
     return world
 
 

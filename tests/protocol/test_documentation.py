@@ -9,8 +9,8 @@ import pytest
 
 from aoi_testbed.inputs.declarations import SWEEP_KEYS, declarations
 from monitor import load_run
-from shared.messages import DOWN, UP, Reason
-from shared.scenario import Bursts, Fault, Impairment, MuChange, Scenario
+from shared.config.scenario import Bursts, Fault, Impairment, MuChange, Scenario
+from shared.protocol.messages import DOWN, UP, Reason
 from support.basics import ROOT
 from support.simulated import RUN, TOPICS
 

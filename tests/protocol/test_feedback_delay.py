@@ -8,7 +8,7 @@ import pytest
 from aoi_testbed.sweeps.engine import simulate
 from monitor import load_run
 from monitor.summaries.run_text import describe
-from shared.records import FaultsApplied
+from shared.protocol.records import FaultsApplied
 from support.simulated import HOP_S, RUN, TOPICS
 from support.worlds import EVERYTHING, TOUCHY
 

@@ -5,10 +5,10 @@ import secrets
 
 import pytest
 
-from aoi_testbed.devices.examiner import Examiner
-from aoi_testbed.launch.switchboard import Switchboard
-from shared.node import Node
-from shared.world import World
+from aoi_testbed.devices.conformance_check import ConformanceCheck
+from aoi_testbed.launch.in_memory_bus import InMemoryBus
+from shared.model.world import World
+from shared.protocol.node import Node
 from source_agent.agent import SourceAgent
 from support.simulated import TOPICS
 
@@ -114,8 +114,8 @@ class Sleeps(Device):
 
 
 def verdicts(agent):
-    board, told = Switchboard(), []
-    examiner = board.add(Examiner(TOPICS, 20, told.append))
+    board, told = InMemoryBus(), []
+    examiner = board.add(ConformanceCheck(TOPICS, 20, told.append))
     board.step()
     board.add(agent)
     while not examiner.ending:

@@ -5,22 +5,22 @@ import contextlib
 import pytest
 
 from aoi_testbed.launch import broker_process
-from channel_broker.notes_file import _WORDS_AT, NotesFile
+from channel_broker.recovery.log_file import _WORDS_AT, LogFile
+from shared.config.scenario import build_scenario
 from shared.errors import TestbedError
-from shared.scenario import build_scenario
 
 LIVE_SPAN = slice(_WORDS_AT, _WORDS_AT + 4)  # the word that `begin` writes last
 
 
 def records_in(content, path):
     path.write_bytes(content)
-    with contextlib.closing(NotesFile(path, "")) as file:
+    with contextlib.closing(LogFile(path, "")) as file:
         return file.read()
 
 
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_kill_while_a_page_begins_leaves_the_page_before(tmp_path, restarts):
-    file = NotesFile(path := tmp_path / "notes", "")
+    file = LogFile(path := tmp_path / "notes", "")
     file.begin(b"first")
     page = [b"first"]
     # A record has 8 bytes of its own, so the first page will take 25, and then leave room for a
@@ -30,7 +30,7 @@ def test_a_kill_while_a_page_begins_leaves_the_page_before(tmp_path, restarts):
         page.append(b"more")
         if restarts:
             file.close()
-            file = NotesFile(path, "")
+            file = LogFile(path, "")
             assert file.read() == page
         before = path.read_bytes()
         file.begin(record := bytes([letter]) * size)

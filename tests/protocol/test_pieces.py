@@ -6,12 +6,12 @@ import pytest
 
 from shared.limits import SERVER_PACKET_BYTES
 from shared.mqtt import packets
-from shared.mqtt.pieces import Joiner, cut
+from shared.mqtt.fragments import Reassembler, cut
 from support.simulated import TOPICS
 
 
 def joined(pieces):
-    joiner = Joiner()
+    joiner = Reassembler()
     return [whole for piece in pieces if (whole := joiner.add(*piece)) is not None]
 
 

@@ -13,9 +13,9 @@ import aoi_testbed
 from aoi_testbed.cli import app
 from aoi_testbed.compose.project import read_scenario
 from aoi_testbed.sweeps import digest
+from shared.config.scenario import build_scenario
 from shared.errors import InputError
 from shared.errors import TestbedError as Failure
-from shared.scenario import build_scenario
 from source_agent import Policy
 
 LINK = {"delay_ms": 5, "jitter_ms": 4, "tail_ms": 1, "loss": 0.02, "duplication": 0.1}

@@ -7,8 +7,8 @@ import pytest
 from aoi_testbed.sweeps.engine import simulate
 from monitor import load_run
 from shared import limits
-from shared.messages import packet_size
-from shared.world import World
+from shared.model.world import World
+from shared.protocol.messages import packet_size
 from support.simulated import HOP_S, RUN, TOPICS
 from support.worlds import EVERYTHING, TOUCHY
 

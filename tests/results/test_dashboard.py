@@ -10,15 +10,14 @@ import pytest
 from playwright.sync_api import expect
 
 from monitor import load_run
-from monitor.dashboard.notes import one_line_a_source
 from monitor.dashboard.server import serving
-from monitor.dashboard.state import dashboard_state
+from monitor.dashboard.state import dashboard_state, one_line_a_source
 from monitor.dashboard.whole_run import whole_run
-from monitor.figures.history import History
-from monitor.storage.run_store import Store
-from monitor.summaries.account import Account
-from shared.ports import LOOPBACK, claim_port
-from shared.records import Event
+from monitor.metrics.history import DownsampledHistory
+from monitor.storage.run_store import RunStore
+from monitor.summaries.run_summary import RunSummary
+from shared.protocol.records import Event
+from shared.system.ports import LOOPBACK, claim_port
 from support.basics import PATIENCE_S, ROOT, until
 
 HOSTILE = """
@@ -104,13 +103,13 @@ def test_the_history_keeps_every_peak_and_is_the_same_after_a_restart(new_world)
     assert live["response_ms"]["highest"][9] == pytest.approx(71)
     assert summary["timing"]["response_ms"]["max"] >= 71 > live["response_ms"]["highest"][20]
     assert "broker-back" in [mark["kind"] for mark in live["marks"]]
-    store = Store(world.folder)
-    assert whole_run(Account(store).history, [0, 1]) == live
+    store = RunStore(world.folder)
+    assert whole_run(RunSummary(store).history, [0, 1]) == live
     store.close()
 
 
 def test_marks_are_bounded_and_none_goes_uncounted():
-    history = History(sources=1)
+    history = DownsampledHistory(sources=1)
     history.add_events([Event(slot=n, at_s=0, kind="back", source=1) for n in range(1, 4097)])
     marks = whole_run(history, [0])["marks"]
     assert [mark["slot"] for mark in marks] == [*range(1, 4097, 16)]

@@ -15,7 +15,7 @@ from monitor.dashboard.server import serving
 from monitor.dashboard.state import dashboard_state
 from monitor.report import write_report
 from monitor.summaries.run_text import describe, facts, source_table
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 
 # Source m is idle but in slot m, so all that is shown can be worked out by hand.
 IN_TURN = """

@@ -14,7 +14,7 @@ import pytest
 from monitor import load_run
 from monitor.storage.sqlite_file import SqliteFile
 from monitor.storage.sweep_store import Cell, SweepStore
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 
 SLOTS = 600
 CELLS = [Cell(build_scenario({}), 2000, False)]
@@ -54,13 +54,15 @@ def mount(request, tmp_path, monkeypatch):
         f"disk / {request.param} rw 0 0\nx /else\\040where nfs rw 0 0\n"
     )
     with contextlib.suppress(ImportError):
-        monkeypatch.setattr("monitor.storage.mounts._MOUNTS", tmp_path / "mounts")
+        monkeypatch.setattr("monitor.storage.sqlite_file._MOUNTS", tmp_path / "mounts")
     return request.param
 
 
 def under_way(new_world):
     world = new_world(slots=SLOTS)
-    world.run_until(lambda: world.monitor.recording and world.monitor.recording.account.tally.slots)
+    world.run_until(
+        lambda: world.monitor.recording and world.monitor.recording.account.metrics.slots
+    )
     return world
 
 
@@ -141,7 +143,7 @@ def test_a_write_lock_delays_the_record_or_is_named_as_the_cause(new_world, monk
 def test_a_copy_of_a_live_record_alone_is_current_and_says_it_is_incomplete(new_world, tmp_path):
     world = under_way(new_world)
     summary = alone(world.folder / "run.sqlite", tmp_path)
-    assert summary["slots"] == world.monitor.recording.account.tally.slots
+    assert summary["slots"] == world.monitor.recording.account.metrics.slots
     assert not summary["complete"]
 
 
@@ -156,7 +158,7 @@ KILLED_WRITER = """
 import os, sqlite3, sys
 from pathlib import Path
 from monitor.storage.sweep_store import Cell, SweepStore
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 
 store = SweepStore(Path(sys.argv[1]), [Cell(build_scenario({}), 9, False)])
 store.add(0, {0: {"curve": []}})

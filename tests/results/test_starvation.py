@@ -6,7 +6,7 @@ from aoi_testbed.sweeps.workers import play
 from monitor import load_sweep
 from monitor.storage.sweep_store import Cell, SweepStore
 from monitor.summaries.sweep_summary import describe_sweep
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 
 
 def swept(folder, without=(), **settings):

@@ -9,7 +9,7 @@ from monitor import load_sweep
 from monitor.storage.sweep_store import Cell, SweepStore
 from monitor.summaries import statistics
 from monitor.summaries.statistics import Means, Sample, dominant_runs
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 
 SKEWED = np.random.default_rng(1).lognormal(5, 1, 60)
 

@@ -10,7 +10,7 @@ from aoi_testbed.sweeps.plan import plan_cells
 from monitor import load_sweep
 from monitor.storage.sweep_store import SweepStore
 from monitor.summaries.sweep_summary import significant_pairs
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 from support.basics import ROOT, until
 from support.mqtt import is_listening
 from support.processes import Lab, clean_trace

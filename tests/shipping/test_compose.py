@@ -15,7 +15,7 @@ import pytest
 
 from aoi_testbed.launch.server.access import ROLE_LOGINS
 from monitor import load_run
-from monitor.storage.run_store import Store
+from monitor.storage.run_store import RunStore
 from support.basics import ROOT, lacking, until
 from support.processes import clean_trace, stored_slots
 from support.stack import OWNER, Stack, address, engine_with_image
@@ -88,7 +88,7 @@ def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
     assert stack.summary["trace_sha256"] == clean_trace(seed=2, slots=3000)
     assert stored_slots(stack.runs[-1]) == 3000 and len(stack.runs) == 2
     assert stack.container("channel-broker-1").attrs["RestartCount"] == 1
-    with contextlib.closing(Store(stack.runs[-1])) as store:
+    with contextlib.closing(RunStore(stack.runs[-1])) as store:
         assert [event.kind for event in store.events()].count("broker-back") == 2
 
 

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from aoi_testbed.launch.server.mosquitto import password_lines
+from aoi_testbed.launch.server.mosquitto_config import password_lines
 from support.basics import PATIENCE_S, ROOT, program
 from support.processes import clean_trace
 from support.stack import IMAGE, engine_with_image

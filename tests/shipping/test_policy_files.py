@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from aoi_testbed.compose import desk, policy_files
+from aoi_testbed.compose import credential_server, policy_files
 from aoi_testbed.compose.project import read_scenario
 from shared.errors import InputError
 
@@ -80,4 +80,4 @@ def test_what_cannot_be_handed_over_is_named(project, monkeypatch):
 def test_only_a_numbered_source_container_has_a_number():
     names = ["a-source-12.a_sources", "a_source_2.a_sources", "a-source-1-monitor-1.a_default"]
     names += ["a-source-run-1f.a_sources", "a_source_run_3", "172.18.0.2"]
-    assert list(map(desk.container_number, names)) == [12, 2, None, None, None, None]
+    assert list(map(credential_server.container_number, names)) == [12, 2, None, None, None, None]

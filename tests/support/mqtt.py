@@ -10,7 +10,7 @@ import socket
 import paho.mqtt.client as mqtt
 import trustme
 
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 from support.basics import program, until
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from aoi_testbed.sweeps.engine import simulate
-from shared.scenario import build_scenario
+from shared.config.scenario import build_scenario
 from support.basics import PATIENCE_S, until
 
 COMMAND = [str(Path(sys.executable).with_name("aoi-testbed"))]

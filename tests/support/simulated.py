@@ -2,14 +2,14 @@
 
 import json
 
+from aoi_testbed.launch.in_memory_bus import InMemoryBus
 from aoi_testbed.launch.role_process import source_names, source_orders
-from aoi_testbed.launch.switchboard import Switchboard
 from channel_broker.core import ChannelBroker
-from channel_broker.notebook import Notebook
+from channel_broker.recovery.write_ahead_log import WriteAheadLog
 from monitor.core import Monitor
-from monitor.recording import Recording
-from shared.scenario import build_scenario
-from shared.topics import Topics
+from monitor.recorder import RunRecorder
+from shared.config.scenario import build_scenario
+from shared.protocol.topics import Topics
 from source_agent.agent import SourceAgent
 
 TOPICS = Topics()
@@ -24,7 +24,7 @@ class Page(list):
         self[:] = [record]
 
 
-class World(Switchboard):
+class World(InMemoryBus):
     def __init__(self, folder, network=None, **settings):
         """`network(topic, payload)` gives the delay of each copy that arrives."""
         super().__init__()
@@ -46,7 +46,7 @@ class World(Switchboard):
 
     def start_broker(self, run=RUN):
         """With another `run`, it is started as by hand: nobody vouches for the one in the notes."""
-        notebook = Notebook(self.notes, self.notes)
+        notebook = WriteAheadLog(self.notes, self.notes)
         self.broker = self.add(
             ChannelBroker(self.scenario, TOPICS, run, True, True, self.names, notebook)
         )
@@ -61,7 +61,7 @@ class World(Switchboard):
         self.start_broker(run)
 
     def add_monitor(self, folder=None):
-        return self.add(Monitor(TOPICS, lambda header: Recording(folder or self.folder, header)))
+        return self.add(Monitor(TOPICS, lambda header: RunRecorder(folder or self.folder, header)))
 
     def add_source(self, number):
         return self.add(SourceAgent(TOPICS, **source_orders(self.scenario, number, self.names)))

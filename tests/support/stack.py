@@ -10,7 +10,7 @@ from pathlib import Path
 
 import docker
 
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 from support.basics import ROOT, lacking, until
 from support.processes import read_summary, stored_slots
 

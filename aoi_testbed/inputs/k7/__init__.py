@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from aoi_testbed.inputs.k7.links import Link, read_links, replay
+from shared.config.scenario import MuChange, Rows, Scenario, Silence, build_scenario
 from shared.errors import InputError, printable
-from shared.files import user_path
-from shared.scenario import MuChange, Rows, Scenario, Silence, build_scenario
+from shared.system.files import user_path
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from typing import NamedTuple
 from aoi_testbed.inputs.k7.times import read_times
 from aoi_testbed.inputs.k7.trace import Kept, Row, Trace, link_name, link_order
 from shared import limits
+from shared.config.scenario import Rows, Silence
 from shared.errors import InputError, printable
-from shared.scenario import Rows, Silence
 
 log = logging.getLogger(__name__)
 

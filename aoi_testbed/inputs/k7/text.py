@@ -11,9 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from shared import limits, spelling
+from shared import limits
+from shared.config import parsing
 from shared.errors import InputError
-from shared.files import text_encoding
+from shared.system.files import text_encoding
 
 COLUMNS = ("datetime", "src", "dst", "channel", "pdr")
 
@@ -83,7 +84,7 @@ def _header_channels(path: Path, line: str) -> list[int]:
             # A spreadsheet cuts the JSON into cells and quotes them, which leaves the list legible.
             found = re.search(r"\bchannels\W{0,9}?:\s*\[([^\]]*)\]", line, re.IGNORECASE)
             entries = re.findall(r"[^\s,;|\"']+", found[1]) if found else []
-        channels = [spelling.whole_number(entry) for entry in entries]
+        channels = [parsing.whole_number(entry) for entry in entries]
     except (ValueError, TypeError, RecursionError):
         channels = []
     if not channels or len(set(channels)) < len(channels):

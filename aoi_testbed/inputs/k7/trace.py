@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from aoi_testbed.inputs.k7.text import Table
-from shared import limits, spelling
+from shared import limits
+from shared.config import parsing
 from shared.errors import InputError, printable
 
 log = logging.getLogger(__name__)
@@ -46,12 +47,12 @@ def link_order(name: str) -> list[str]:
 
 @functools.lru_cache(4096)
 def _channel(text: str) -> int | None:
-    return None if _NO_VALUE.fullmatch(text) else spelling.whole_number(_node(text))
+    return None if _NO_VALUE.fullmatch(text) else parsing.whole_number(_node(text))
 
 
 @functools.lru_cache(4096)
 def _pdr(text: str) -> float | None:
-    return None if _NO_VALUE.fullmatch(text) else spelling.probability(text)
+    return None if _NO_VALUE.fullmatch(text) else parsing.probability(text)
 
 
 class Trace:

@@ -4,11 +4,11 @@ import ipaddress
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from aoi_testbed.launch.server.choice import NoMosquitto, find_mosquitto
+from aoi_testbed.launch.server.find_mosquitto import NoMosquitto, find_mosquitto
 from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS, kept_passwords, new_password
 from shared.errors import InputError
 from shared.mqtt.endpoint import Endpoint
-from shared.ports import LOOPBACK, claim_port
+from shared.system.ports import LOOPBACK, claim_port
 
 CHANNEL_BROKER, MONITOR, LAUNCHER = ROLE_LOGINS = "channel-broker", "monitor", "launcher"
 LAN_PORT = 11883  # 1883 is taken wherever Mosquitto is installed as a service

@@ -8,13 +8,13 @@ import signal
 import time
 from collections.abc import AsyncIterator
 
-from aoi_testbed.launch.lifeline import Child
+from aoi_testbed.launch.child_process import ChildProcess
 from aoi_testbed.launch.server.access import LAN_NEEDS_MOSQUITTO, LAUNCHER, ServerPlan
-from aoi_testbed.launch.server.proof import prove_rules
+from aoi_testbed.launch.server.access_check import prove_rules
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_link import probe
+from shared.mqtt.aiomqtt_client import probe
 from shared.mqtt.endpoint import Unreachable
-from shared.ports import claim_port
+from shared.system.ports import claim_port
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ async def local_server(plan: ServerPlan) -> AsyncIterator[None]:
         _stop(server)
 
 
-async def _start_or_fall_back(plan: ServerPlan) -> Child:
+async def _start_or_fall_back(plan: ServerPlan) -> ChildProcess:
     why = plan.why_embedded
     if plan.mosquitto:
         try:
@@ -56,8 +56,8 @@ def _check_device_port(plan: ServerPlan) -> None:
         claim_port(plan.device_host, plan.device_port)
 
 
-async def _start(plan: ServerPlan) -> Child:
-    server = Child("mqtt-server", "mqtt-server", dataclasses.asdict(plan), is_heard=True)
+async def _start(plan: ServerPlan) -> ChildProcess:
+    server = ChildProcess("mqtt-server", "mqtt-server", dataclasses.asdict(plan), is_heard=True)
     try:
         await _until_ready(server, plan)
         if plan.mosquitto:
@@ -68,12 +68,12 @@ async def _start(plan: ServerPlan) -> Child:
     return server
 
 
-def _stop(server: Child) -> None:
+def _stop(server: ChildProcess) -> None:
     server.signal(signal.SIGTERM)
     server.kill(after_s=3)
 
 
-async def _until_ready(server: Child, plan: ServerPlan) -> None:
+async def _until_ready(server: ChildProcess, plan: ServerPlan) -> None:
     deadline = time.monotonic() + _START_S
     while time.monotonic() < deadline:
         if server.exit_status is not None:
@@ -84,7 +84,7 @@ async def _until_ready(server: Child, plan: ServerPlan) -> None:
     raise TestbedError(f"it did not answer within {_START_S} s")
 
 
-async def _keep_alive(server: Child) -> None:
+async def _keep_alive(server: ChildProcess) -> None:
     while True:
         await asyncio.sleep(0.5)
         if server.exit_status is not None:

@@ -9,12 +9,12 @@ from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 
-from aoi_testbed.launch.lifeline import signal_when_orphaned
+from aoi_testbed.launch.child_process import signal_when_orphaned
 from aoi_testbed.launch.server.access import ServerPlan
-from aoi_testbed.launch.server.doorman import Doorman
-from aoi_testbed.launch.server.mosquitto import write_configuration
+from aoi_testbed.launch.server.login_watcher import LoginWatcher
+from aoi_testbed.launch.server.mosquitto_config import write_configuration
 from shared.errors import COMPLETE, TestbedError, printable
-from shared.packages import needing
+from shared.system.packages import needing
 
 _LONGEST_LINE_BYTES = 2**18  # a client's id, name and topic may take 64 KiB each
 
@@ -43,7 +43,7 @@ async def _mosquitto(plan: ServerPlan, is_proved: bool) -> int:
         )
         try:
             assert process.stdout
-            doorman, last_lines = Doorman(plan, is_proved), deque[str](maxlen=3)
+            doorman, last_lines = LoginWatcher(plan, is_proved), deque[str](maxlen=3)
             async for timed in process.stdout:
                 line = re.sub(r"^\d+: ", "", timed.decode(errors="replace")).strip()
                 if not doorman.read(line):

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_testbed.sweeps.compiler.fields import Kind
-from aoi_testbed.sweeps.compiler.sources import NotCompiled
+from aoi_testbed.sweeps.compiler.fields import FieldType
+from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
 from aoi_testbed.sweeps.compiler.translation import RELEASE, Translation, is_held_outside
 from aoi_testbed.sweeps.digest import compiler_digest
 from aoi_testbed.sweeps.jit import compiled
 from shared.errors import TestbedError
-from shared.files import write_text
+from shared.system.files import write_text
 from source_agent.policy import Policy
 
 
@@ -86,7 +86,7 @@ class CompiledPolicy:
                     return None
             for name, kind in self._translation.fields.items():
                 value = getattr(policy, name)
-                if Kind.of(value) != kind or is_held_outside(policy, value):
+                if FieldType.of(value) != kind or is_held_outside(policy, value):
                     return None
                 words += kind.as_words(value)
         except (AttributeError, ValueError):

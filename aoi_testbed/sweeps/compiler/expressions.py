@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from aoi_testbed.sweeps.compiler import vocabulary as words
-from aoi_testbed.sweeps.compiler.fields import GENERATOR, Kind
-from aoi_testbed.sweeps.compiler.sources import NotCompiled, Site
+from aoi_testbed.sweeps.compiler.fields import GENERATOR, FieldType
+from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, NotCompiled
 
 if TYPE_CHECKING:
     from aoi_testbed.sweeps.compiler.translation import Translation
@@ -56,8 +56,8 @@ class Expressions:
         self._numbers = itertools.count()
         self._depth = 0
 
-    def site(self, node: Any) -> Site:
-        return Site(self._function.__code__.co_filename, node.lineno)
+    def site(self, node: Any) -> CodeLocation:
+        return CodeLocation(self._function.__code__.co_filename, node.lineno)
 
     def refuse(self, node: ast.AST, reason: str = "") -> NoReturn:
         shown = ast.unparse(node).partition("\n")[0][:40]
@@ -127,7 +127,7 @@ class Expressions:
         if type(value) is str and value == "stable":
             return repr(value)
         try:
-            kind = Kind.of(value)
+            kind = FieldType.of(value)
         except ValueError as error:
             self.refuse(node, f"`{ast.unparse(node)[:40]}` is {error}")
         if kind.dimensions:

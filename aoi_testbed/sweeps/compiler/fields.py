@@ -10,7 +10,7 @@ GENERATOR = "generator"
 
 
 @dataclass(frozen=True)
-class Kind:
+class FieldType:
     element: str
     dimensions: int = 0
 

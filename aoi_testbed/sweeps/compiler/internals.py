@@ -19,7 +19,7 @@ from numba.core import cgutils, compiler, compiler_machinery, typed_passes
 from numba.core import ir as numba_ir
 from numba.extending import intrinsic
 
-from aoi_testbed.sweeps.compiler.fields import GENERATOR, Kind
+from aoi_testbed.sweeps.compiler.fields import GENERATOR, FieldType
 
 GENERATOR_TYPE = types.CPointer(types.uint8)
 STATE_TYPE = types.CPointer(types.int64)
@@ -199,7 +199,7 @@ class StrictCompiler(compiler.CompilerBase):
         return [manager]
 
 
-def _type_of(kind: Kind) -> Any:
+def _type_of(kind: FieldType) -> Any:
     if kind.element == GENERATOR:
         return GENERATOR_TYPE
     if kind.element == "none":
@@ -225,7 +225,7 @@ def _array_at(
 
 
 class _Field:
-    def __init__(self, offset: int, kind: Kind, assigned: bool) -> None:
+    def __init__(self, offset: int, kind: FieldType, assigned: bool) -> None:
         self.offset, self.kind, self.assigned, self.type = offset, kind, assigned, _type_of(kind)
 
     def _cells(self, builder: Any, state: Any) -> Any:
@@ -258,7 +258,7 @@ class _Field:
             builder.store(widen(word, _WORD), cell)
 
 
-def field(name: str, offset: int, kind: Kind, assigned: bool) -> Any:
+def field(name: str, offset: int, kind: FieldType, assigned: bool) -> Any:
     """Functions that get, set and release one attribute in a source's row of words.
 
     An array that stays where `setup` put it has no owner here, so using it counts no references.

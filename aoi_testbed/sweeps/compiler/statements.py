@@ -10,12 +10,12 @@ import numpy as np
 
 from aoi_testbed.sweeps.compiler import vocabulary as words
 from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, Expressions, local
-from aoi_testbed.sweeps.compiler.sources import Site, definition
+from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, definition
 
 if TYPE_CHECKING:
     from aoi_testbed.sweeps.compiler.translation import Translation
 
-Line = tuple[str, Site]
+Line = tuple[str, CodeLocation]
 
 
 def _indented(lines: list[Line]) -> list[Line]:

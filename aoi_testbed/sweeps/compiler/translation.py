@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, is_text
-from aoi_testbed.sweeps.compiler.fields import Kind
-from aoi_testbed.sweeps.compiler.sources import NotCompiled, Site, first_assignment
+from aoi_testbed.sweeps.compiler.fields import FieldType
+from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, NotCompiled, first_assignment
 from aoi_testbed.sweeps.compiler.statements import Function, Line
 from source_agent.policy import Policy
 
@@ -55,9 +55,9 @@ def is_held_outside(policy: Policy, value: Any) -> bool:
 class Translation:
     def __init__(self, policy: Policy) -> None:
         self.kind = type(policy)
-        self.fields: dict[str, Kind] = {}
+        self.fields: dict[str, FieldType] = {}
         self.texts: dict[str, Any] = {}  # the attributes whose values are written into the code
-        self.sites: list[Site] = []
+        self.sites: list[CodeLocation] = []
         self._policy = policy
         self._assigned: set[str] = set()
         self._names: dict[tuple[FunctionType, bool], str | None] = {}
@@ -82,9 +82,13 @@ class Translation:
     def _at_home(self, texts: list[str]) -> list[Line]:
         return [(text, self._home) for text in texts]
 
-    def _site_of(self, method: str) -> Site:
+    def _site_of(self, method: str) -> CodeLocation:
         code = getattr(getattr(self.kind, method), "__code__", None)
-        return Site(code.co_filename, code.co_firstlineno) if code else Site(self.kind.__name__, 0)
+        return (
+            CodeLocation(code.co_filename, code.co_firstlineno)
+            if code
+            else CodeLocation(self.kind.__name__, 0)
+        )
 
     def _method(self, name: str) -> str:
         if not isinstance(found := self.attribute(name), FunctionType):
@@ -130,7 +134,7 @@ class Translation:
             offset += kind.words
         return lines
 
-    def site(self, site: Site) -> int:
+    def site(self, site: CodeLocation) -> int:
         if site not in self.sites:
             self.sites.append(site)
         return self.sites.index(site)
@@ -144,7 +148,8 @@ class Translation:
             self._names[key] = name
         if not (written := self._names[key]):
             raise NotCompiled(
-                "a function calls itself; use a loop", Site(code.co_filename, code.co_firstlineno)
+                "a function calls itself; use a loop",
+                CodeLocation(code.co_filename, code.co_firstlineno),
             )
         return written
 
@@ -157,7 +162,7 @@ class Translation:
             self.texts[name] = value
         return value
 
-    def field(self, name: str, site: Site, assigned: bool = False) -> Kind:
+    def field(self, name: str, site: CodeLocation, assigned: bool = False) -> FieldType:
         if assigned:
             self._assigned.add(name)
         if name not in self.fields:
@@ -167,13 +172,13 @@ class Translation:
                 reason = f"self.{name} belongs to the class or module; make a new one in setup()"
                 raise NotCompiled(reason, first_assignment(self.kind, name) or site)
             try:
-                self.fields[name] = Kind.of(value)
+                self.fields[name] = FieldType.of(value)
             except ValueError as error:
                 origin = first_assignment(self.kind, name) or site
                 raise NotCompiled(f"self.{name} is {error}", origin) from None
         return self.fields[name]
 
-    def constant_array(self, array: Any, site: Site) -> str:
+    def constant_array(self, array: Any, site: CodeLocation) -> str:
         if any(_overlap(array, value) for value in vars(self._policy).values()):
             raise NotCompiled("this array is an attribute too; .copy() it in setup()", site)
         name = f"constant{len(self._arrays)}"

@@ -1,0 +1,114 @@
+"""Packs a policy's class for other processes, with all of the user's code and values it uses."""
+
+import base64
+import contextlib
+import dis
+import functools
+import hashlib
+import io
+import linecache
+import marshal
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from aoi_testbed.sweeps.digest import imports_digest
+from shared.errors import InputError, printable
+from source_agent.policy import Policy
+from source_agent.policy_registry import PickledPolicy, file_label, is_installed, users_modules
+
+_REGISTRY = threading.Lock()  # cloudpickle has one for all threads
+
+
+def _by_value() -> set[str]:
+    return {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> object:
+    """A copy of a cached function. pickle would send only its name."""
+    return functools.lru_cache(**parameters)(function)
+
+
+class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle drops the file name, which finds the text
+            return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, functools._lru_cache_wrapper) and value.__module__ in _by_value():
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        reduced = super().reducer_override(value)
+        if isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2:
+            # With its random tracking id, loading would overwrite the class instead of copying it.
+            make, (*arguments, _tracking_id, extra), *rest = reduced
+            return (make, (*arguments, None, extra), *rest)
+        return reduced
+
+
+class _Surveyor(_Copier):
+    """Writes the same bytes for the same code and values, in any cell of any interpreter."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.files: set[str] = set()
+        self.imports: set[str] = set()
+        self.packages: set[str] = set()
+
+    def _gist(self, value: object) -> object:
+        if isinstance(value, frozenset):
+            return sorted(map(repr, value))
+        if not isinstance(value, CodeType):
+            return value
+        self.files.add(value.co_filename)
+        steps = dis.get_instructions(value)
+        self.imports |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
+        names = value.co_names, value.co_varnames, value.co_freevars, value.co_argcount
+        return value.co_code, value.co_exceptiontable, names, [*map(self._gist, value.co_consts)]
+
+    def persistent_id(self, value: Any) -> bytes | None:
+        if isinstance(value, ModuleType | FunctionType | type):
+            home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+            self.packages.add(str(home).partition(".")[0])
+        if type(value) in (set, frozenset) and all(type(each) is str for each in value):
+            return ascii((type(value), sorted(value))).encode()
+        return ascii(self._gist(value)).encode() if type(value) in (str, CodeType) else None
+
+
+@contextlib.contextmanager
+def _users_code_by_value() -> Iterator[None]:
+    """Another process might not find the user's modules, or might find them edited."""
+    with _REGISTRY, contextlib.ExitStack() as undo:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        for name, module in users_modules().items():
+            if name not in registered:
+                cloudpickle.register_pickle_by_value(module)
+                undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
+
+
+def pack(kind: type[Policy]) -> PickledPolicy:
+    copy, gist = io.BytesIO(), io.BytesIO()
+    survey = _Surveyor(gist)
+    try:
+        with _users_code_by_value():
+            _Copier(copy).dump(kind)
+            survey.dump(kind)
+    except Exception as error:
+        raise InputError(
+            f"{kind.__name__} uses something that cannot be sent to another process "
+            f"({printable(error, 200)}); create that in setup(), or name the policy as "
+            f"FILE.py:{kind.__name__}"
+        ) from None
+    path = [str(Path(entry).absolute()) for entry in sys.path if not is_installed(entry)]
+    gist.write(imports_digest(survey.imports, path, survey.packages).encode())
+    return PickledPolicy(
+        pickled=base64.b64encode(copy.getvalue()).decode(),
+        python=sys.implementation.cache_tag,
+        digest=hashlib.sha256(gist.getvalue()).hexdigest(),
+        texts={file: linecache.getlines(file) for file in survey.files},
+        labels={file: file_label(file) for file in survey.files},
+        path=path,
+    )

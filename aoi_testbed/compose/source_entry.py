@@ -1,0 +1,108 @@
+"""Process 1 of a source's container: fetches its orders from the desk, and runs its sources.
+
+`aoi-testbed faults` has it kill and restart them, since under --exit-code-from the end of any
+container would end the run.
+"""
+
+import contextlib
+import io
+import json
+import logging
+import multiprocessing
+import shutil
+import socket
+import tarfile
+import time
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from typing import Any
+
+from aoi_testbed.compose import layout
+from aoi_testbed.compose.health import ALIVE_EVERY_S, report_health
+from aoi_testbed.console.exits import exit_with
+from aoi_testbed.launch.role_process import run_on_slot_path
+from shared.errors import COMPLETE, FAILED, InputError
+from shared.mqtt.endpoint import Endpoint
+from shared.protocol.topics import Topics
+from shared.system.ports import LOOPBACK
+from source_agent.agent import SourceAgent
+from source_agent.loading import load_policy_class
+
+log = logging.getLogger(__name__)
+
+_ANSWER_S = 120
+_LEAVE_S = 5
+
+
+def _ask_the_desk() -> tuple[dict[str, Any], bytes]:
+    told = False
+    while True:
+        with (
+            contextlib.suppress(OSError, ValueError),
+            socket.create_connection((layout.SERVER_HOST, layout.DESK_PORT), _ANSWER_S) as desk,
+            desk.makefile("rb") as stream,
+        ):
+            orders, archive = json.loads(stream.readline()), stream.read()
+            if len(archive) == orders["bytes"]:
+                return orders, archive
+        if not told:
+            told = True
+            log.info("waiting for the mqtt container")
+        time.sleep(0.5)
+
+
+def _fetch_sources() -> list[tuple[dict[str, Any], str]]:
+    """A spare container idles, and goes on asking: the next run may need it."""
+    while True:
+        orders, archive = _ask_the_desk()
+        if orders.get("refused"):
+            raise InputError("this container was given no source; the log of mqtt says why")
+        if orders["agents"]:
+            break
+        layout.ALIVE.touch()
+        time.sleep(ALIVE_EVERY_S)
+    shutil.rmtree(Path.cwd(), ignore_errors=True)  # an earlier run's files; the folder is root's
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall()
+    return list(zip(orders["agents"], orders["passwords"], strict=True))
+
+
+def _play(agent: dict[str, Any], password: str) -> int:
+    if agent["policy"]:
+        # Early, as imports can be slow. A failure comes again on joining, where it stops the run.
+        with contextlib.suppress(InputError):
+            load_policy_class(agent["policy"])
+    login = Endpoint(layout.SERVER_HOST, layout.ROLES_PORT, agent["name"], password)
+    return run_on_slot_path(SourceAgent(Topics(), **agent), login, report_health)
+
+
+def _start(agent: dict[str, Any], password: str) -> BaseProcess:
+    fork = multiprocessing.get_context("fork")
+    process = fork.Process(target=exit_with, args=[lambda: _play(agent, password)])
+    process.start()
+    return process
+
+
+def keep_sources() -> int:
+    sources = _fetch_sources()
+    faults = socket.create_server((LOOPBACK, layout.KEEPER_PORT))
+    processes = [_start(*source) for source in sources]
+    try:
+        # With no process, the sources were killed by a fault, and may yet be restarted.
+        while (alive := [each.sentinel for each in processes if each.is_alive()]) or not processes:
+            if faults in wait([faults, *alive]):
+                with faults.accept()[0] as caller:
+                    action = caller.recv(20).strip()
+                    if action in (b"kill", b"restart"):
+                        for process in processes:
+                            process.kill()
+                            process.join()
+                        processes = [_start(*each) for each in sources if action == b"restart"]
+                    caller.shutdown(socket.SHUT_RDWR)  # done; a new process holds the socket too
+        return FAILED if any(process.exitcode for process in processes) else COMPLETE
+    finally:
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            process.join(_LEAVE_S)

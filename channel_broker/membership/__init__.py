@@ -1,0 +1,1 @@
+"""Which sources are in the run: joining, timeouts and returns."""

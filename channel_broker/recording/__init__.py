@@ -1,0 +1,1 @@
+"""Gets the record of each slot to the monitor."""

@@ -1,0 +1,234 @@
+"""Slot records on their way to the monitor.
+
+Invariants:
+- Batches are numbered without gaps, never change once sealed, and are kept until confirmed stored.
+- At most `buffer_slots` slots are held, but for an outage's last. Any more are counted as dropped.
+- The same slots and notes, read back in order, seal the same batches.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from channel_broker.recording.send_window import SendWindow
+from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
+from shared.config.scenario import Scenario
+from shared.protocol.records import NOT_MEASURED, Batch, Closing, Event
+
+_BATCH_CELLS = 4096  # slots × sources
+_BACKLOG_CELLS = 1024  # a backlog may have to share a slow link with the slots
+_CROWD = 256  # more sources than this share the memory that this many would take
+_SEAL_EVERY_S = 0.5
+_MOST_IN_FLIGHT = 8  # batches; far below what an MQTT server queues for a slow reader
+_SPARE_EVENTS = 1000  # in a batch, beyond every source's coming and going
+
+
+class SlotRecord(NamedTuple):
+    states: str
+    opened_us: int
+    closed_us: int
+    lateness_us: int
+    channel: list[int]
+    acquired: list[bool]
+    success: list[bool]
+    response_us: list[int]
+    decision_us: list[int]
+
+
+@dataclass
+class _Sealed:
+    slots: int
+    payload: bytes
+    sends: int = 0
+    sent_at: float = -math.inf
+
+    def sent(self, now: float) -> None:
+        self.sends, self.sent_at = self.sends + 1, now
+
+
+class BatchSender:
+    def __init__(
+        self,
+        run: str,
+        scenario: Scenario,
+        publish: Callable[[bytes], None],
+        rejected: Callable[[], dict[str, dict[str, int]]],
+        notebook: WriteAheadLog,
+    ) -> None:
+        self._jot = notebook.enrol(
+            self._whole,
+            journal=self._restore,
+            batch=self._restore_batch,
+            late=self.add_late,
+            event=lambda event: self.add_event(Event(**event)),
+            seal=self.seal,
+            closing=self.close,
+            confirmed=self._forget,
+        )
+        self.confirmed = 0
+        self.dropped_slots = 0
+        self._run = run
+        self._buffer_slots = math.ceil(scenario.buffer_slots * min(1, _CROWD / scenario.sources))
+        self._most_events = _SPARE_EVENTS + 2 * scenario.sources
+        self._publish = publish
+        self._rejected = rejected
+        self._sealed: deque[_Sealed] = deque()
+        self._window = SendWindow()
+        self._held_slots = 0
+        self._sent = self._sent_bytes = 0
+        self._sealed_at = -math.inf
+        self._closed = False
+        self.has_monitor = False
+        self._begin_batch()
+
+    def _begin_batch(self) -> None:
+        self._first_slot = 0
+        self._ages: list[int] = []
+        self._rows: list[SlotRecord] = []
+        self._readings: list[tuple[int, int, Any]] = []
+        self._late: list[tuple[int, int, int, int]] = []
+        self._events: list[Event] = []
+
+    def _whole(self) -> Iterator[Entry]:
+        counts = (self.confirmed, self.dropped_slots, self._closed)
+        yield ("journal", counts, self._first_slot, self._ages, self._rows, self._readings)
+        yield from (("late", *late) for late in self._late)
+        yield from (("event", event) for event in self._events)
+        yield from (("batch", batch.slots, batch.payload) for batch in self._sealed)
+
+    def _restore(
+        self, counts: list[Any], first_slot: int, ages: list[int], rows: list[Any], read: list[Any]
+    ) -> None:
+        self.confirmed, self.dropped_slots, self._closed = counts
+        self._first_slot, self._ages = first_slot, ages
+        self._rows = [SlotRecord(*row) for row in rows]
+        self._readings = [(slot, source, value) for slot, source, value in read]
+        self._held_slots = len(rows)
+
+    def _restore_batch(self, slots: int, payload: str) -> None:
+        self._sealed.append(_Sealed(slots, payload.encode()))
+        self._held_slots += slots
+
+    @property
+    def batches(self) -> int:
+        """How many have ever been sealed."""
+        return self.confirmed + len(self._sealed)
+
+    @property
+    def is_full(self) -> bool:
+        return self._held_slots >= self._buffer_slots
+
+    @property
+    def is_stored(self) -> bool:
+        return self._closed and not self._sealed
+
+    def add_slot(
+        self,
+        slot: int,
+        ages: list[int],
+        record: SlotRecord,
+        readings: list[tuple[int, int, Any]],
+        now: float,
+    ) -> None:
+        """A full buffer drops the slot. Only real time gets that far: lock-step waits.
+
+        Just after an outage, when slots have no lateness, the monitor has had no time to confirm.
+        """
+        if self.is_full and record.lateness_us != NOT_MEASURED:
+            self.dropped_slots += 1
+            return
+        if not self._rows:
+            self._first_slot, self._ages = slot, ages
+        self._rows.append(record)
+        self._readings += readings
+        self._held_slots += 1
+        cells = _BATCH_CELLS if len(self._sealed) < _MOST_IN_FLIGHT else _BACKLOG_CELLS
+        if self.is_full or len(self._rows) * len(ages) >= cells:
+            self._seal(now)
+
+    def add_late(self, slot: int, source: int, response_us: int, decision_us: int) -> None:
+        if not self.is_full or len(self._late) < _BATCH_CELLS:
+            self._late.append((slot, source, response_us, decision_us))
+            self._jot(("late", slot, source, response_us, decision_us))
+
+    def add_event(self, event: Event) -> None:
+        self._jot(("event", event))
+        if len(self._events) < self._most_events:
+            self._events.append(event)
+        elif len(self._events) == self._most_events:
+            self._events.append(Event(slot=event.slot, at_s=event.at_s, kind="lost-events"))
+
+    def close(self, stopped: str | None, now: float) -> None:
+        self._seal(now, Closing(stopped=stopped))
+        self._closed = True
+        self._jot(("closing", stopped, now))
+
+    def seal(self, now: float) -> None:
+        """Send what there is, without waiting for more."""
+        if not self._closed and (self._rows or self._events or self._late):
+            self._seal(now)
+            self._jot(("seal", now))
+
+    def _seal(self, now: float, closing: Closing | None = None) -> None:
+        columns: dict[str, Any] = {
+            name: [*map(itemgetter(index), self._rows)]
+            for index, name in enumerate(SlotRecord._fields)
+        }
+        for name in ("channel", "acquired", "success", "response_us", "decision_us"):
+            columns[name] = [*chain.from_iterable(columns[name])]
+        batch = Batch(
+            run=self._run,
+            number=self.batches,
+            first_slot=self._first_slot,
+            ages=self._ages,
+            readings=self._readings,
+            late=self._late,
+            events=self._events,
+            rejected=self._rejected(),
+            closing=closing,
+            **columns,
+        )
+        self._sealed.append(_Sealed(len(self._rows), batch.encode()))
+        self._sealed_at = now
+        self._begin_batch()
+        self._send_window(now)
+
+    def _send_window(self, now: float) -> None:
+        while self.has_monitor and self._sent < min(len(self._sealed), _MOST_IN_FLIGHT):
+            batch = self._sealed[self._sent]
+            if self._sent and self._sent_bytes + len(batch.payload) > self._window.bytes:
+                return
+            self._publish(batch.payload)
+            batch.sent(now)
+            self._sent += 1
+            self._sent_bytes += len(batch.payload)
+
+    def _forget(self) -> _Sealed:
+        batch = self._sealed.popleft()
+        self._held_slots -= batch.slots
+        self.confirmed += 1
+        self._jot(("confirmed",))
+        return batch
+
+    def confirm(self, batches: int, now: float) -> None:
+        """The monitor holds this many. Hearing from it is also the moment to resend."""
+        self.has_monitor = True
+        is_stuck = self._sent > 0 and batches <= self.confirmed
+        while self.confirmed < batches and self._sealed:
+            batch = self._forget()
+            if self._sent:
+                self._sent -= 1
+                self._sent_bytes -= len(batch.payload)
+            if batch.sends == 1:
+                self._window.confirmed_in(now - batch.sent_at, len(batch.payload))
+        if self._window.is_lost(is_stuck, now):
+            self._sent = self._sent_bytes = 0
+        self._send_window(now)
+
+    def tick(self, now: float) -> None:
+        if now - self._sealed_at >= _SEAL_EVERY_S and len(self._sealed) < _MOST_IN_FLIGHT:
+            self.seal(now)

@@ -1,0 +1,1 @@
+"""Lets a killed channel broker go on with its run."""

@@ -1,0 +1,1 @@
+"""Opens and closes slots, and collects each source's attempt."""

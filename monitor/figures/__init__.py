@@ -1,1 +1,0 @@
-"""What slots add up to: ages, oracles, times and closed forms."""

@@ -1,0 +1,1 @@
+"""What slots add up to: ages, regret, misses and times."""

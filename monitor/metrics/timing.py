@@ -1,0 +1,192 @@
+"""Running totals of a run's times, in bounded memory."""
+
+from typing import Any
+
+import numpy as np
+
+from monitor.metrics.age_histogram import ratios
+from monitor.metrics.ages import elapsed_since_success
+from monitor.metrics.slot_block import Flags, Ints, SlotBlock
+from monitor.metrics.sums import BIN_EDGES
+from shared.config.scenario import Scenario
+from shared.limits import MAX_FEEDBACK_DELAY
+
+
+class TimeHistogram:
+    """The distribution of a time. Percentiles round up to three digits; the maximum is exact."""
+
+    def __init__(self, columns: int) -> None:
+        self._counts = np.zeros((columns, len(BIN_EDGES)), dtype=np.int64)
+        self._largest = np.zeros(columns, dtype=np.int64)
+
+    def add(self, microseconds: Ints) -> None:
+        """A row per slot and a column per source. Negative values were not measured."""
+        measured = microseconds >= 0
+        self.add_to(np.nonzero(measured)[1], microseconds[measured])
+
+    def add_to(self, columns: Ints, microseconds: Ints) -> None:
+        bins = np.minimum(np.searchsorted(BIN_EDGES, microseconds), len(BIN_EDGES) - 1)
+        np.add.at(self._counts, (columns, bins), 1)
+        np.maximum.at(self._largest, columns, microseconds)
+
+    def figures(self, columns: slice = slice(None)) -> dict[str, float] | None:
+        largest = int(self._largest[columns].max())
+        used = np.searchsorted(BIN_EDGES, largest) + 1
+        below = self._counts[columns, :used].sum(axis=0).cumsum()
+        if not below[-1]:
+            return None
+        p50, p99 = BIN_EDGES[
+            np.searchsorted(below * 100, [50 * below[-1], 99 * below[-1]])
+        ].tolist()
+        if p99 == BIN_EDGES[-1]:  # the last bin has no upper edge
+            p99 = largest
+        return {
+            "p50": min(p50, largest) / 1e3,
+            "p99": min(p99, largest) / 1e3,
+            "max": largest / 1e3,
+        }
+
+
+class AgeInTime:
+    """Age in time: from the opening of the last successful slot to the opening of this one."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._slot_us = round((scenario.slot_ms or 0) * 1000)
+        self._next_slot = 0
+        self._last: Ints = np.zeros(0, dtype=np.int64)
+
+    def microseconds(self, block: SlotBlock) -> Ints:
+        assert block.times
+        if block.first_slot != self._next_slot:  # the start, or the far side of a gap
+            self._last = block.times.opened[0] - block.aoi[0] * self._slot_us
+        self._next_slot = block.first_slot + len(block)
+        ages, self._last = elapsed_since_success(block.success, block.times.opened, self._last)
+        return ages
+
+
+class AgeTimeMetrics:
+    """Age in milliseconds. Lock-step has only the mean, as its times tell of the host alone."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._clock = AgeInTime(scenario)
+        self._spread = TimeHistogram(scenario.sources) if scenario.slot_ms else None
+        self._sums_us, self._peak_sums_us = np.zeros((2, scenario.sources))
+        self._slots, self._deliveries = np.zeros((2, scenario.sources), np.int64)
+
+    def add(self, block: SlotBlock) -> None:
+        ages = self._clock.microseconds(block)
+        self._slots += len(block)
+        self._sums_us += ages.sum(axis=0)
+        if self._spread:
+            self._spread.add(ages)
+            self._peak_sums_us += (ages * block.success).sum(axis=0)
+            self._deliveries += block.success.sum(axis=0)
+
+    def means(self) -> list[float | None]:
+        return _mean_ms(self._sums_us, self._slots)
+
+    def extremes(self) -> dict[str, list[Any]]:
+        columns = (slice(index, index + 1) for index in range(len(self._slots)))
+        spreads = [self._spread and self._spread.figures(each) for each in columns]
+        return {
+            "peak_aoi_ms": _mean_ms(self._peak_sums_us, self._deliveries),
+            **{f"{key}_aoi_ms": [each and each[key] for each in spreads] for key in ("p99", "max")},
+        }
+
+
+def _mean_ms(sums_us: Any, counts: Ints) -> list[float | None]:
+    return [mean and round(mean, 4) for mean in ratios(sums_us / 1000, counts)]
+
+
+class DelaysNeeded:
+    """For each answer in real time, the smallest `feedback_delay` that would have let it count.
+
+    An outcome that went out late leaves less time, so its lateness is added to the response.
+    """
+
+    _BEYOND = MAX_FEEDBACK_DELAY + 1
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._slot_us = round((scenario.slot_ms or 0) * 1000)
+        self._delay = scenario.feedback_delay
+        self._counts = np.zeros((scenario.sources, self._BEYOND + 1), dtype=np.int64)
+        self._slots: Ints = np.zeros(0, dtype=np.int64)  # the recent ones
+        self._opened_late_us = self._slots
+
+    def add(self, block: SlotBlock) -> None:
+        times, kept = block.times, slice(-self._BEYOND - 1, None)
+        assert times
+        opened_late_us = times.opened - (block.slots - 1) * self._slot_us
+        self._slots = np.concatenate([self._slots[kept], block.slots])
+        self._opened_late_us = np.concatenate([self._opened_late_us[kept], opened_late_us])
+        rows, columns = cells = np.nonzero(times.response >= 0)
+        self.add_to(rows + block.first_slot, columns, times.response[cells], times.late[cells])
+
+    def add_to(self, slots: Ints, columns: Ints, response_us: Ints, late: Flags | bool) -> None:
+        if not len(slots):
+            return
+        # An answer to an outcome older than the slots kept is beyond any delay.
+        sent_late_us = np.interp(
+            slots - self._delay, self._slots, self._opened_late_us, self._BEYOND * self._slot_us
+        )
+        needed = (sent_late_us + response_us) // self._slot_us
+        # Times are rounded, so at the deadline itself the channel broker's verdict decides.
+        needed = np.where(
+            late, needed.clip(self._delay + 1, self._BEYOND), needed.clip(0, self._delay)
+        )
+        np.add.at(self._counts, (columns, needed.astype(np.int64)), 1)
+
+    def smallest(self, sources: list[int], share_late: float) -> int:
+        """Leaves at most that share of each source's answers late. It may be above the limit."""
+        served = self._counts[np.subtract(sources, 1)].cumsum(axis=1)
+        answers = served[:, -1:]
+        return int((answers - served <= share_late * answers).all(axis=0).argmax())
+
+
+class TimingMetrics:
+    def __init__(self, scenario: Scenario) -> None:
+        self.response = TimeHistogram(scenario.sources)
+        self.delays_needed = DelaysNeeded(scenario) if scenario.slot_ms else None
+        self._decision = TimeHistogram(scenario.sources)
+        self._lateness = TimeHistogram(1)
+        self._half_slot_us = (scenario.slot_ms or 0) * 500
+        self._late = np.zeros(scenario.sources, dtype=np.int64)
+        self._last_slot = self._overruns = self._elapsed_us = 0
+
+    def add(self, block: SlotBlock) -> None:
+        times = block.times
+        assert times
+        self.response.add(times.response)
+        if self.delays_needed:
+            self.delays_needed.add(block)
+        self._decision.add(times.decision)
+        self._lateness.add(times.lateness[:, None])
+        self._late += times.late.sum(axis=0)
+        self._overruns += int((times.lateness > self._half_slot_us).sum())
+        self._last_slot, self._elapsed_us = int(block.slots[-1]), int(times.closed[-1])
+
+    def add_late(self, late: list[tuple[int, int, int, int]]) -> None:
+        """Attempts for slots that were added as unanswered."""
+        slot, source, response, decision = np.array(late, dtype=np.int64).reshape(-1, 4).T
+        np.add.at(self._late, source - 1, 1)
+        self.response.add_to(source - 1, response)
+        if self.delays_needed:
+            self.delays_needed.add_to(slot, source - 1, response, late=True)
+        self._decision.add_to(source[decision >= 0] - 1, decision[decision >= 0])
+
+    def figures(self) -> dict[str, Any]:
+        seconds = self._elapsed_us / 1e6
+        columns = [slice(index, index + 1) for index in range(len(self._late))]
+        return {
+            "seconds": seconds,
+            "slots_per_second": self._last_slot / seconds if seconds else None,
+            "late": self._late.tolist(),
+            "timing": {
+                "response_ms": self.response.figures(),
+                "decision_ms": self._decision.figures(),
+                "lateness_ms": self._lateness.figures(),
+                "overrun_slots": self._overruns,
+                "response_ms_by_source": [self.response.figures(each) for each in columns],
+                "decision_ms_by_source": [self._decision.figures(each) for each in columns],
+            },
+        }

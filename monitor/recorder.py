@@ -1,0 +1,91 @@
+"""Turns the channel broker's batches into a run's folder."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+
+from monitor.metrics.ages import ages_through
+from monitor.metrics.slot_block import SlotBlock, SlotTimes, decode_states
+from monitor.storage.database import DatabaseBusy
+from monitor.storage.run_store import DATABASE, RunStore
+from monitor.summaries.run_summary import RunSummary
+from shared.errors import TestbedError
+from shared.protocol.records import Batch, Header
+
+
+def unpack(batch: Batch, ages: np.ndarray) -> tuple[SlotBlock, np.ndarray]:
+    """From the ages on entering its first slot. Also returns those after its last."""
+    shape = (len(batch.states), len(ages))
+    channel, acquired, success, response, decision = (
+        np.reshape(column, shape)
+        for column in (
+            *(batch.channel, batch.acquired, batch.success),
+            *(batch.response_us, batch.decision_us),
+        )
+    )
+    aoi, ages = ages_through(success, ages)
+    opened, closed, lateness = np.array([batch.opened_us, batch.closed_us, batch.lateness_us])
+    times = SlotTimes(opened, closed, lateness, response, decision, np.zeros(shape, dtype=bool))
+    states, readings = decode_states(batch.states), tuple(batch.readings)
+    return SlotBlock(
+        batch.first_slot, states, channel, acquired, success, aoi, times, readings
+    ), ages
+
+
+class RunRecorder:
+    def __init__(self, folder: Path, header: Header) -> None:
+        """Start the record, or take it up again where a killed monitor left it."""
+        self.folder = folder
+        lacking = f"{folder} lacks the slots stored so far; give the monitor its first --out"
+        if header.confirmed and not (folder / DATABASE).exists():
+            raise TestbedError(lacking)
+        self._store = RunStore(folder, header)
+        if self._store.meta["run"] != header.run:
+            raise TestbedError(f"{folder} already holds another run")
+        if self.batches < header.confirmed:
+            raise TestbedError(lacking)
+        self.account = RunSummary(self._store)
+        self._ages = np.ones(self._store.scenario.sources, dtype=np.int64)
+        if self.account.recent:
+            last = self.account.recent[-1]
+            self._ages = ages_through(last.success, last.aoi[0])[1]
+        self.account.write_summary()
+
+    @property
+    def batches(self) -> int:
+        return int(self._store.meta["batches"])
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(self._store.meta["closed"])
+
+    def append(self, batch: Batch) -> None:
+        # The monitor keeps the ages itself, except across slots that it never saw.
+        follows_on = batch.first_slot == self._store.last_slot + 1
+        before = self._ages if follows_on else np.array(batch.ages)
+        block, ages = unpack(batch, before) if batch.states else (None, self._ages)
+        try:
+            late = self._store.append(batch, block)
+        except DatabaseBusy as error:
+            self.account.held_up_by = str(error)
+            raise
+        self.account.held_up_by = None
+        self._ages = ages
+        if block:
+            self.account.add(block)
+        self.account.add_late(late)
+        self.account.add_events(batch.events)
+        if batch.closing:
+            self.account.write_summary()
+
+    def abandon(self, reason: str) -> None:
+        """Mark the record as cut short, as far as the disk still allows."""
+        reason = self.account.held_up_by or reason
+        self._store.meta["stopped"] = reason
+        with contextlib.suppress(TestbedError):
+            self._store.note_stop(reason)
+        self.account.write_summary()
+
+    def close(self) -> None:
+        self._store.close()

@@ -1,0 +1,1 @@
+"""The scenario, and the one reader of what people type."""

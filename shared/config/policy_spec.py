@@ -1,0 +1,143 @@
+"""A policy as it is written everywhere: `name`, `file.py:Class` or either with `(key=value, …)`."""
+
+import contextlib
+import functools
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from shared.config import parsing
+from shared.errors import printable
+
+# Each name's class, in source_agent.policies.
+BUILT_IN = {
+    "dlf": "paper.Dlf",
+    "dl-ts": "paper.DlTs",
+    "dlh": "paper.Dlh",
+    "dlf-aa": "paper.DlfAa",
+    "dl-ts-aa": "paper.DlTsAa",
+    "dlh-aa": "paper.DlhAa",
+    "seats": "seats.Seats",
+    "mctopm": "baselines.McTopM",
+    "rho-rand": "baselines.RhoRand",
+    "selfish": "baselines.Selfish",
+    "random": "baselines.Random",
+    "musical-chairs": "musical_chairs.MusicalChairs",
+    "aloha": "aloha.Aloha",
+    "threshold-aloha": "aloha.ThresholdAloha",
+    "settle": "settle.Settle",
+}
+POLICY_NAMES = tuple(BUILT_IN)
+
+Value = bool | int | float | str | None
+
+_WORDS: dict[str, Value] = {"true": True, "false": False, "none": None}
+_PLAIN_TEXT = re.compile(r"[\w./-]{1,64}")
+_CALL = re.compile(r"(.*?[^\s(])\s*\(([^()]*)\)", re.DOTALL)
+
+
+class Dotted(float):
+    """Typed as 3.000, and written so again: only the parameter's type tells if that is 3."""
+
+    def __str__(self) -> str:
+        return f"{self:.3f}"
+
+
+def read_value(given: object) -> Value:
+    """3k and 1/3 stay words here, since a parameter may be a text."""
+    text = str(given).strip()
+    if quoted := re.fullmatch(r"""(["'])(.*)\1""", text):
+        text = quoted[2]
+    elif text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    elif parsing.COULD_BE_GROUPED.fullmatch(text) and "." in text and text.endswith("0"):
+        return Dotted(text)  # a stored float never ends in such a zero
+    else:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                if math.isnan(number := kind(text[:400])):
+                    break
+                return number  # type: ignore[no-any-return, unused-ignore]
+        if not _PLAIN_TEXT.fullmatch(text) and re.match(r"[-+.]?\d", text):
+            is_grouped = re.fullmatch(r"\d+(['’\s]\d{3})+", text)
+            return parsing.whole_number(text) if is_grouped else parsing.quantity(text)
+    if not _PLAIN_TEXT.fullmatch(text):
+        raise ValueError(f"'{printable(given)}' is not a number, true, false, none or one word")
+    return text
+
+
+def _written(value: Value) -> str:
+    if isinstance(value, str):
+        return value if read_value(value) == value else f"'{value}'"
+    return str(value).lower()
+
+
+@dataclass(frozen=True)
+class PolicySpec:
+    name: str
+    parameters: Mapping[str, Value] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, given: object) -> Self:
+        """Checks the form and a built-in name. Only the policy's class knows its parameters."""
+        return cls._read(str(given).strip())
+
+    @classmethod
+    @functools.lru_cache(maxsize=4096)  # a sweep starts the same policies again and again
+    def _read(cls, text: str) -> Self:
+        name, listed = call.groups() if (call := _CALL.fullmatch(text)) else (text, "")
+        if re.search(r"[()=]", name.rpartition(":")[2]):
+            raise ValueError(f"'{printable(text)}' is not of the form name(key=value,key=value)")
+        if name.endswith(".py"):
+            raise ValueError(f"name the class too, as in {printable(name)}:MyPolicy")
+        if ":" not in name:
+            name = parsing.keyword(name, POLICY_NAMES, "policy")
+        if found := re.search(r"\b([\w-]{1,64}) ?= ?(-?[\d.]+,[\d.,]*\d)", listed):
+            key, value = map(printable, found.groups())
+            raise ValueError(
+                f"{printable(name)}: {key}={value} could be one number or several; write one "
+                f"without a comma, or give a sweep --vary policy.{key}={value}"
+            )
+        parameters: dict[str, Value] = {}
+        for entry in filter(str.strip, re.split("[,;]", listed)):
+            key, equals, value = map(str.strip, entry.partition("="))
+            if not (equals and key.replace("-", "_").isidentifier()):
+                raise ValueError(f"{printable(name)}: write '{printable(entry)}' as key=value")
+            if (key := key.replace("-", "_")) in parameters:
+                raise ValueError(f"{printable(name)}: {printable(key)} is given twice")
+            parameters[key] = read_value(value)
+        return cls(name, parameters)
+
+    def __str__(self) -> str:
+        listed = ",".join(f"{key}={_written(value)}" for key, value in self.parameters.items())
+        return f"{self.name}({listed})" if listed else self.name
+
+    @property
+    def is_custom(self) -> bool:
+        return ":" in self.name
+
+    @property
+    def label(self) -> str:
+        """Without the folders of a file."""
+        return str(replace(self, name=self.name.rpartition("/")[2]))
+
+    def having(self, parameters: Mapping[str, Value]) -> Self:
+        return replace(self, parameters={**self.parameters, **parameters})
+
+
+def line_up_label(policies: Iterable[str]) -> str:
+    return "+".join(PolicySpec.read(policy).label for policy in policies)
+
+
+def is_custom_policy(text: str) -> bool:
+    return ":" in text  # no value holds a colon
+
+
+def policy_name(value: object) -> str:
+    return str(PolicySpec.read(value))
+
+
+def policy_names(value: object) -> list[str]:
+    return [policy_name(entry) for entry in parsing.items(value, separators=",")]

@@ -1,0 +1,1 @@
+"""What happens in a slot. Every way of running calls this package."""

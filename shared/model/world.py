@@ -1,0 +1,75 @@
+"""What a scenario's keys mean for channels and sources. Every way of running asks here."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shared.config.scenario import Rows, Scenario
+from shared.kernel import kernel
+from shared.model.seeds import digest
+
+
+@dataclass(frozen=True)
+class MuTable:
+    """μ for a stretch of slots.
+
+    A channel has one draw in a slot. Its *state* is the number of rows whose μ is above the draw,
+    and a source would succeed there if the state is above its *tier*, the number of rows above its
+    own. With one row for all, the state is 0 or 1 and every tier is 0.
+    """
+
+    rows: NDArray[np.float64]  # one for all sources, or one each
+    tiers: NDArray[np.int64]  # always a row for each source
+
+
+@functools.lru_cache(maxsize=64)
+def _chances(rows: Rows, sources: int) -> MuTable:
+    table = np.array(rows if len(set(rows)) > 1 else rows[:1])
+    above = [len(table) - np.sort(column).searchsorted(column, "right") for column in table.T]
+    return MuTable(table, np.broadcast_to(np.array(above).T, (sources, len(above))).copy())
+
+
+class World:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.has_one_mu = all(len(set(rows)) < 2 for rows in scenario.every_source_mu)
+        self.is_crowded = scenario.sources > scenario.channels
+        self.weights = scenario.weights or (1.0,) * scenario.sources
+        self.has_equal_weights = len(set(self.weights)) == 1
+
+    def spans(self, first_slot: int, count: int) -> Iterator[tuple[slice, MuTable]]:
+        for span, stage in self.scenario.stages(first_slot, count):
+            yield span, _chances(stage.source_mu or (stage.mu,), self.scenario.sources)
+
+    @functools.cached_property
+    def sleeps(self) -> list[int]:
+        """For each source, the first slots that it sleeps through, and does not count."""
+        scenario = self.scenario
+        if "clock" not in scenario.hide:
+            return [0] * scenario.sources
+        draws = (digest(scenario.seed, f"sleep/{m + 1}") for m in range(scenario.sources))
+        return [int.from_bytes(draw, "big") % scenario.sources for draw in draws]
+
+    def number_told(self, source: int) -> int:
+        return 1 if "number" in self.scenario.hide else source
+
+    def briefing(self, source: int) -> dict[str, Any]:
+        """What else a source is told. Each becomes an attribute of its policy."""
+        horizon = {} if "clock" in self.scenario.hide else {"horizon": self.scenario.slots}
+        return horizon | {"weight": self.weights[source - 1]}
+
+
+@kernel
+def age_told(age: int, own_slot: int) -> int:
+    """On entering a slot. Until a first success, the true age would give away the run's count."""
+    return min(age, own_slot)
+
+
+@kernel
+def next_age(age: int, delivered: bool) -> int:
+    """1 after a delivery, and else one more. A branch here would often be mispredicted."""
+    return 1 + (age & (int(delivered) - 1))

@@ -1,0 +1,83 @@
+"""The link of the sources, the channel broker and the monitor, on our own client."""
+
+import asyncio
+import logging
+from collections import deque
+from typing import NoReturn
+
+from shared.errors import TestbedError
+from shared.limits import PACKET_BYTES
+from shared.mqtt import packets
+from shared.mqtt.connection import Connection, logged_in
+from shared.mqtt.endpoint import Unreachable
+from shared.mqtt.nagle import held_back_s
+from shared.mqtt.node_runner import NodeRunner
+from shared.protocol.messages import packet_size
+
+log = logging.getLogger(__name__)
+
+_MOST_HANG_UPS = 3
+
+
+class DirectClient:
+    def __init__(self, times_server: bool = False) -> None:
+        """`times_server` warns, once, of a server that holds small messages back."""
+        self._times_server = times_server
+        self._connection: Connection | None = None
+        # MQTT 3.1.1 cannot tell a server's size limit: the server just hangs up. So a ping follows
+        # each packet that is larger than any before, and the answer shows that it passed.
+        self._passed_bytes = PACKET_BYTES
+        self._unanswered: deque[int] = deque()
+        self._hang_ups = 0
+
+    async def serve(self, runner: NodeRunner) -> NoReturn:
+        async with logged_in(runner.endpoint) as connection:
+            if self._times_server:
+                self._times_server = False
+                if delay_s := await held_back_s(connection):
+                    log.warning(
+                        "the MQTT server at %s holds small messages back for %.0f ms, which slows "
+                        "slots and adds to response times; the likely cause is a mosquitto.conf "
+                        "without 'set_tcp_nodelay true'",
+                        runner.endpoint,
+                        1000 * delay_s,
+                    )
+
+            def on_subscribed() -> None:
+                self._connection, connection.on_pong = connection, self._on_pong
+                runner.on_connect()
+
+            try:
+                await connection.listen(
+                    runner.node.subscriptions, on_subscribed, runner.on_message, runner.on_arriving
+                )
+            except Unreachable:
+                self._hang_ups += bool(self._unanswered)
+                if self._hang_ups < _MOST_HANG_UPS:
+                    raise
+                raise TestbedError(
+                    f"the MQTT server at {runner.endpoint} keeps hanging up on a packet of "
+                    f"{max(self._unanswered):,} bytes; raise its size limit (max_packet_size in "
+                    "Mosquitto) to 128 KB, and check that this user may publish"
+                ) from None
+            finally:
+                self._connection = None
+                self._unanswered.clear()
+
+    def _on_pong(self) -> None:
+        if self._unanswered and (size := self._unanswered.popleft()) > self._passed_bytes:
+            self._passed_bytes, self._hang_ups = size, 0
+
+    def publish(self, messages: list[tuple[str, bytes]]) -> None:
+        if self._connection:
+            stream = packets.publish(messages)
+            if len(stream) > self._passed_bytes:
+                size = max(packet_size(*message) for message in messages)
+                if size > self._passed_bytes:
+                    self._unanswered.append(size)
+                    stream += packets.PINGREQ
+            self._connection.send(stream)
+
+    async def flush(self) -> None:
+        while self._connection and self._connection.has_unsent():
+            await asyncio.sleep(0.01)

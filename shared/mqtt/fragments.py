@@ -1,0 +1,47 @@
+"""Sends a long message between the roles as several packets, since servers limit a packet's size.
+
+A message that loses a piece is lost whole, and its sender repeats it like any other.
+"""
+
+import struct
+import zlib
+
+from shared.protocol.topics import Topics
+
+MARK = b"\0"  # no JSON begins with it
+_HEAD = struct.Struct("!cIII")  # the mark, the piece's offset, and the message's size and CRC
+_USUAL_BYTES = 8000
+_MOST_BYTES = 120_000  # cloud services pass 128 KB
+_FEW_PIECES = 200  # a server queues only so many for a reader, so a huge message gets larger ones
+
+
+def cut(messages: list[tuple[str, bytes]]) -> list[tuple[str, bytes]]:
+    packets = []
+    for topic, payload in messages:
+        size = len(payload)
+        if size <= _USUAL_BYTES or not Topics.is_between_roles(topic):
+            packets.append((topic, payload))
+            continue
+        step, crc = min(max(size // _FEW_PIECES, _USUAL_BYTES), _MOST_BYTES), zlib.crc32(payload)
+        for at in range(0, size, step):
+            packets.append((topic, _HEAD.pack(MARK, at, size, crc) + payload[at : at + step]))
+    return packets
+
+
+class Reassembler:
+    def __init__(self) -> None:
+        self._begun: dict[str, bytearray] = {}
+
+    def add(self, topic: str, piece: bytes) -> bytes | None:
+        """The message, if this piece completes it. What is not a piece is returned as it is."""
+        if len(piece) <= _HEAD.size or not Topics.is_between_roles(topic):
+            return piece
+        _, at, size, crc = _HEAD.unpack_from(piece)
+        begun = self._begun.pop(topic, bytearray())
+        if at not in (0, len(begun)):
+            return None
+        begun[at:] = piece[_HEAD.size :]
+        if len(begun) < size:
+            self._begun[topic] = begun
+            return None
+        return bytes(begun) if zlib.crc32(begun) == crc else None

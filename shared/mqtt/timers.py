@@ -1,0 +1,87 @@
+"""Wakes the event loop at a moment of `time.monotonic()`.
+
+A loop's own timers count whole milliseconds, which is too coarse for a slot's deadline.
+"""
+
+import asyncio
+import contextlib
+import ctypes
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+
+_LONGEST_S = 3600.0
+
+
+class Timer:
+    """On the loop's own timers, which every system has. It may ring early."""
+
+    lead_s = 0.0015  # how late it usually rings at most
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._ring = ring
+        self._loop = asyncio.get_running_loop()
+        self._handle: asyncio.Handle | None = None
+
+    def set(self, moment: float) -> None:
+        """Replaces the moment set before. One that has passed rings after the next reads."""
+        self._cancel()
+        wait_s = min(moment - time.monotonic(), _LONGEST_S)
+        if wait_s > 0:
+            self._wait(wait_s)
+        else:
+            self._handle = self._loop.call_soon(self._ring)
+
+    def _wait(self, seconds: float) -> None:
+        # uvloop would round a short wait down to none, again and again.
+        self._handle = self._loop.call_later(math.ceil(seconds * 1000) / 1000, self._ring)
+
+    def _cancel(self) -> None:
+        if self._handle:
+            self._handle.cancel()
+            self._handle = None
+
+    def close(self) -> None:
+        self._cancel()
+
+
+class _LinuxTimer(Timer):
+    """On a timerfd, which Python itself offers only from 3.13."""
+
+    lead_s = 0.0002
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        super().__init__(ring)
+        libc = ctypes.CDLL(None)
+        self._set_time = libc.timerfd_settime
+        self._times = (ctypes.c_long * 4)()  # an interval and a wait, in seconds and nanoseconds
+        self._file = libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._file < 0:
+            raise OSError("no timerfd")
+        self._loop.add_reader(self._file, self._on_expiry)
+
+    def _wait(self, seconds: float) -> None:
+        self._times[2], self._times[3] = divmod(math.ceil(seconds * 1e9), 10**9)
+        if self._set_time(self._file, 0, self._times, None):
+            super()._wait(seconds)
+
+    def _on_expiry(self) -> None:
+        try:
+            os.read(self._file, 8)
+        except BlockingIOError:  # it was set anew in this very turn of the loop
+            return
+        self._ring()
+
+    def close(self) -> None:
+        super().close()
+        self._loop.remove_reader(self._file)
+        os.close(self._file)
+
+
+def most_precise_timer(ring: Callable[[], None]) -> Timer:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            return _LinuxTimer(ring)
+    return Timer(ring)

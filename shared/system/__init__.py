@@ -1,0 +1,1 @@
+"""Files, ports, signals and installed packages."""
