@@ -16,15 +16,14 @@ from aoi_testbed.inputs.declarations import checked_keywords
 from aoi_testbed.inputs.k7 import TRACE_KEYS
 from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
 from monitor.metrics.run_metrics import RunMetrics
-from monitor.metrics.slot_block import SlotBlock, decode_states
+from monitor.metrics.slot_block import SlotBlock
 from monitor.summaries.run_warnings import CAVEATS
 from shared import limits
 from shared.config import parsing
 from shared.config.scenario import Scenario, build_scenario
 from shared.errors import InputError, printable
 from shared.model.seeds import digest, source_seed
-from shared.model.slot import Medium
-from shared.model.world import age_told
+from shared.model.stepper import ModelStepper
 from shared.system.files import user_path
 from shared.system.packages import needing
 from source_agent.checked_policy import CheckedPolicy
@@ -111,7 +110,7 @@ class _Episode:
         self.scenario = scenario
         self.closed = 0
         self.seeds = [source_seed(scenario.seed, m + 1) for m in range(scenario.sources)]
-        self._medium = Medium(scenario)
+        self._model = ModelStepper(scenario)
         self._metrics = RunMetrics(scenario)
         self._world = self._metrics.world
         self._outcomes = [(0, False, False)] * scenario.sources
@@ -132,10 +131,10 @@ class _Episode:
     def play(self, choices: list[int]) -> None:
         self._chosen.append(choices)
         due = self._chosen.popleft()
-        states, ages, acquired, success = self._medium.play(due)
-        self._uncounted.append((states, due, acquired, success, ages))
-        told = list(map(bool, due)) if "collisions" in self.scenario.hide else acquired
-        self._outcomes = list(zip(due, told, success, strict=True))
+        states, result = self._model.play(due)
+        self._uncounted.append((states, *result))
+        told = self._model.state.told_acquired
+        self._outcomes = list(zip(due, told, result.success, strict=True))
         self.closed += 1
         if len(self._uncounted) == _BLOCK_SLOTS:
             self._count()
@@ -151,7 +150,7 @@ class _Episode:
             briefing.get("horizon", 0),
             briefing["weight"],
             own_closed + ahead if self.closed + ahead <= scenario.slots else 0,
-            age_told(self._medium.ages[m], own_closed + 1),
+            self._model.state.told_ages[m],
             own_closed,
             *self._outcomes[m],
         )
@@ -162,7 +161,7 @@ class _Episode:
             channel, acquired, success, aoi = map(np.array, tables)
             first_slot = self._metrics.last_slot + 1
             self._metrics.add(
-                SlotBlock(first_slot, decode_states(states), channel, acquired, success, aoi)
+                SlotBlock(first_slot, np.array(states, np.uint16), channel, acquired, success, aoi)
             )
             self._uncounted = []
 

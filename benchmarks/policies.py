@@ -68,7 +68,7 @@ def missing_slots(simulation: Simulation, seed: int) -> None:
 
 def restarting(simulation: Simulation, seed: int) -> None:
     simulation.advance(HALF)
-    simulation.players.restart(1)
+    simulation.sources.restart(1)
     simulation.advance(HALF)
 
 

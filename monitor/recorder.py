@@ -5,32 +5,26 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.metrics.ages import ages_through
-from monitor.metrics.slot_block import SlotBlock, SlotTimes, decode_states
+from monitor.metrics.slot_block import SlotBlock, SlotTimes
 from monitor.storage.database import DatabaseBusy
 from monitor.storage.run_store import DATABASE, RunStore
 from monitor.summaries.run_summary import RunSummary
 from shared.errors import TestbedError
-from shared.protocol.records import Batch, Header
+from shared.protocol.records import Batch, Header, decode_states
 
 
-def unpack(batch: Batch, ages: np.ndarray) -> tuple[SlotBlock, np.ndarray]:
-    """From the ages on entering its first slot. Also returns those after its last."""
-    shape = (len(batch.states), len(ages))
-    channel, acquired, success, response, decision = (
-        np.reshape(column, shape)
+def unpack(batch: Batch) -> SlotBlock:
+    channel, acquired, success, aoi, response, decision = (
+        np.reshape(column, (len(batch.states), -1))
         for column in (
-            *(batch.channel, batch.acquired, batch.success),
+            *(batch.channel, batch.acquired, batch.success, batch.aoi),
             *(batch.response_us, batch.decision_us),
         )
     )
-    aoi, ages = ages_through(success, ages)
     opened, closed, lateness = np.array([batch.opened_us, batch.closed_us, batch.lateness_us])
-    times = SlotTimes(opened, closed, lateness, response, decision, np.zeros(shape, dtype=bool))
+    times = SlotTimes(opened, closed, lateness, response, decision, np.zeros_like(success))
     states, readings = decode_states(batch.states), tuple(batch.readings)
-    return SlotBlock(
-        batch.first_slot, states, channel, acquired, success, aoi, times, readings
-    ), ages
+    return SlotBlock(batch.first_slot, states, channel, acquired, success, aoi, times, readings)
 
 
 class RunRecorder:
@@ -46,10 +40,6 @@ class RunRecorder:
         if self.batches < header.confirmed:
             raise TestbedError(lacking)
         self.account = RunSummary(self._store)
-        self._ages = np.ones(self._store.scenario.sources, dtype=np.int64)
-        if self.account.recent:
-            last = self.account.recent[-1]
-            self._ages = ages_through(last.success, last.aoi[0])[1]
         self.account.write_summary()
 
     @property
@@ -61,17 +51,13 @@ class RunRecorder:
         return bool(self._store.meta["closed"])
 
     def append(self, batch: Batch) -> None:
-        # The monitor keeps the ages itself, except across slots that it never saw.
-        follows_on = batch.first_slot == self._store.last_slot + 1
-        before = self._ages if follows_on else np.array(batch.ages)
-        block, ages = unpack(batch, before) if batch.states else (None, self._ages)
+        block = unpack(batch) if batch.states else None
         try:
             late = self._store.append(batch, block)
         except DatabaseBusy as error:
             self.account.held_up_by = str(error)
             raise
         self.account.held_up_by = None
-        self._ages = ages
         if block:
             self.account.add(block)
         self.account.add_late(late)

@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Row = Any  # an array in compiled code, and a list in Python; so index one level at a time
+
 Runner = Callable[..., Any]  # calls a kernel with arguments: `in_python`, or its compiled like
 
 KERNELS: list[Callable[..., Any]] = []
@@ -22,18 +26,27 @@ def kernel(function: _Function) -> _Function:
     return function
 
 
+def _each_array(change: Callable[[NDArray[Any]], Any], value: Any) -> Any:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_each_array(change, each) for each in value)
+    return change(value) if isinstance(value, np.ndarray) else value
+
+
+def as_lists(value: Any) -> Any:
+    """With lists in place of arrays, in tuples too. Python is several times quicker on lists."""
+    return _each_array(np.ndarray.tolist, value)
+
+
 def in_python(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Python is several times quicker on lists, so the kernel gets those in place of arrays."""
-    lent: list[tuple[NDArray[Any], list[Any]]] = []
+    """Run a kernel on lists, and copy what it wrote back into the arrays."""
+    copies: list[tuple[NDArray[Any], list[Any]]] = []
 
-    def listed(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            lent.append((value, value.tolist()))
-            return lent[-1][1]
-        return tuple(map(listed, value)) if isinstance(value, tuple) else value
+    def listed(array: NDArray[Any]) -> list[Any]:
+        copies.append((array, array.tolist()))
+        return copies[-1][1]
 
-    result = function(*listed(arguments))
-    for array, values in lent:
+    result = function(*_each_array(listed, arguments))
+    for array, values in copies:
         array[...] = values if array.size else 0
     return result
 

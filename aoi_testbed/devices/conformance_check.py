@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeVar
 
 from shared.errors import COMPLETE, FAILED, printable
+from shared.model.slot import next_age
 from shared.protocol.messages import (
     Attempt,
     BadMessage,
@@ -217,7 +218,7 @@ class ConformanceCheck(Node):
         """The outcome of the current slot, which becomes the one before."""
         acquired = channel > 0 and self._slot % 7 > 0
         success = acquired and self._slot % (_CHANNELS + 1) < channel  # the last is the best
-        self._age = 1 if success or not self._slot else self._age + 1
+        self._age = next_age(self._age, success) if self._slot else 1
         self._slot += 1
         return Outcome(
             run=self._run,

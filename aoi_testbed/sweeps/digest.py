@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import modulefinder
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,21 +17,8 @@ from source_agent.loading import load_policy_class
 from source_agent.policy_registry import GIVEN, current_registry
 
 _ROOT = Path(__file__).parents[2]
-_DECISIVE = {
-    "shared": "kernel policy_spec scenario seeds spelling trace world",
-    "source_agent": "guard loading parameters policy policies/* shelf",
-    "channel_broker": "arbitration channels",
-    "monitor": "figures/*",
-    "aoi_testbed": "sweeps/engine sweeps/loops sweeps/players sweeps/workers sweeps/compiler/**/*",
-}
-_DECISIVE_IF_TIMED = {
-    "shared": "limits messages node parts records",
-    "source_agent": "*",
-    "channel_broker": "*",
-    "monitor": "recording",
-    "aoi_testbed": "sweeps/timed launch/fault_injector launch/in_process launch/role_process "
-    "launch/switchboard launch/virtual_time",
-}
+_OURS = ["aoi_testbed", "channel_broker", "monitor", "shared", "source_agent"]
+_IMPORT = re.compile(r"^ *(?:from (\S+) import (\([^)]*|.*)|import (\S+))", re.MULTILINE)
 _DRAWING = ("numpy", "numba")  # neither promises the same draws in another release
 # An import that cannot be followed statically leaves the files found so far.
 _NOT_FOLLOWED = (ImportError, SyntaxError, AttributeError)
@@ -42,30 +30,24 @@ def _digest(files: Iterable[Path], versions: Iterable[str]) -> str:
     return hashlib.sha256(b"".join(texts) + " ".join(versions).encode()).hexdigest()
 
 
-@functools.cache
-def compiler_digest() -> str:
-    files = _ROOT.glob("aoi_testbed/sweeps/compiler/**/*.py")
-    return _digest(files, (package_versions()[package] for package in _DRAWING))
-
-
-def _modules_digest(modules_by_package: dict[str, str]) -> str:
-    files = (
-        file
-        for package, modules in modules_by_package.items()
-        for module in modules.split()
-        for file in _ROOT.glob(f"{package}/{module}.py")
-    )
-    return _digest(files, (package_versions()[package] for package in _DRAWING))
-
-
-@functools.cache
-def own_digest() -> str:
-    return _modules_digest(_DECISIVE)
+def _our_files(modules: Iterable[str]) -> set[Path]:
+    """The files of these modules, and of all of ours that they import, even in a function."""
+    found, waiting = set[Path](), list(modules)
+    while waiting:
+        stem = _ROOT / waiting.pop().replace(".", "/")
+        for file in {stem.with_name(f"{stem.name}.py"), stem / "__init__.py"} - found:
+            if file.is_file():
+                found.add(file)
+                for home, names, module in _IMPORT.findall(file.read_text(encoding="utf-8")):
+                    if (home or module).partition(".")[0] in _OURS:
+                        inner = (f"{home}.{name}" for name in re.findall(r"\b[a-z]\w*", names))
+                        waiting += [home or module, *inner]
+    return found
 
 
 @functools.cache
-def timed_digest() -> str:
-    return _modules_digest(_DECISIVE_IF_TIMED)
+def modules_digest(*modules: str) -> str:
+    return _digest(_our_files(modules), (package_versions()[package] for package in _DRAWING))
 
 
 def _found_digest(finder: modulefinder.ModuleFinder, files: set[Path], packages: set[str]) -> str:
@@ -81,7 +63,7 @@ def _found_digest(finder: modulefinder.ModuleFinder, files: set[Path], packages:
 
 def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> str:
     """For a class: the `modules` that its methods import, and the `packages` that it refers to."""
-    finder = modulefinder.ModuleFinder(path, excludes=list(_DECISIVE))
+    finder = modulefinder.ModuleFinder(path, excludes=_OURS)
     for module in sorted(modules):
         with contextlib.suppress(*_NOT_FOLLOWED):
             finder.import_hook(module, None, ["*"])
@@ -90,9 +72,7 @@ def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> st
 
 def _file_digest(name: str) -> str:
     file = Path(inspect.getfile(load_policy_class(name)))
-    finder = modulefinder.ModuleFinder(
-        [str(file.parent), str(Path.cwd())], excludes=list(_DECISIVE)
-    )
+    finder = modulefinder.ModuleFinder([str(file.parent), str(Path.cwd())], excludes=_OURS)
     with contextlib.suppress(*_NOT_FOLLOWED):
         finder.run_script(str(file))
     return _found_digest(finder, {file}, set())
@@ -109,5 +89,7 @@ def _policy_digest(policy: str) -> str:
 
 def code_digest(scenario: Scenario) -> str:
     custom = filter(policy_spec.is_custom_policy, scenario.policy)
-    timed = [timed_digest()] if scenario.slot_ms else []
-    return "+".join([own_digest(), *timed, *map(_policy_digest, custom)])
+    built_in = (each.partition(".")[0] for each in policy_spec.BUILT_IN.values())
+    policies = sorted({f"source_agent.policies.{module}" for module in built_in})
+    own = modules_digest("aoi_testbed.sweeps.workers", *policies)
+    return "+".join([own, *map(_policy_digest, custom)])

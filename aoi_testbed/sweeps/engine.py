@@ -13,9 +13,12 @@ from aoi_testbed.sweeps.sources import (
     Sources,
 )
 from monitor.metrics.run_metrics import RunMetrics
-from monitor.metrics.slot_block import Flags, SlotBlock
+from monitor.metrics.slot_block import SlotBlock
 from shared.config.scenario import Scenario
+from shared.kernel import Flags
+from shared.model.collisions import COLLISION_RULES
 from shared.model.draws import ChannelDraws
+from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules
 
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
 _REPEATED_CHOICES = 600
@@ -24,22 +27,15 @@ Remark = Callable[[str], None]
 
 
 class Simulation:
-    def __init__(self, scenario: Scenario, players: Sources) -> None:
+    def __init__(self, scenario: Scenario, sources: Sources) -> None:
         self.metrics = RunMetrics(scenario, loops.run_kernel)
-        self.players = players
+        self.sources = sources
         self._scenario = scenario
         self._draws = ChannelDraws(scenario)
-        self._rules = loops.Rules(
-            all_lose=scenario.collision == "all-lose",
-            hides_collisions="collisions" in scenario.hide,
-            last_slot=scenario.slots,
-            sleeps=np.array(self.metrics.world.sleeps),
-        )
-        self._carried = loops.Carried(
-            ages=np.ones(scenario.sources, np.int64),
-            chosen=np.zeros((scenario.feedback_delay + 1, scenario.sources), np.int64),
-            scratch=np.empty(scenario.channels, np.int64),
-        )
+        world = self.metrics.world
+        self._collision_rule = COLLISION_RULES[scenario.collision]
+        self._rules, self._state = SlotRules.of(world), ModelState.of(world)
+        self._chosen = np.zeros((scenario.feedback_delay + 1, scenario.sources), np.int64)
 
     def advance(self, count: int, unheard: Flags | None = None) -> None:
         """Play `count` slots. Where `unheard` is set, a source chooses but misses the slot."""
@@ -49,10 +45,16 @@ class Simulation:
         channel, aoi = np.empty((2, *shape), np.int64)
         acquired, success = np.empty((2, *shape), np.bool_)
         unheard = np.zeros(shape, np.bool_) if unheard is None else unheard
-        for span, chances in self.metrics.world.spans(first_slot, count):
-            draws = states[span], lots[span], chances.tiers, unheard[span]
-            record = channel[span], acquired[span], success[span], aoi[span]
-            self.players.play(self._rules, self._carried, first_slot + span.start, draws, record)
+        for span, mu in self.metrics.world.spans(first_slot, count):
+            stretch = loops.Stretch(
+                first_slot + span.start,
+                self._scenario.slots,
+                SlotDraws(states[span], lots[span], mu.tiers),
+                SlotResult(channel[span], acquired[span], success[span], aoi[span]),
+                unheard[span],
+                self._chosen,
+            )
+            self.sources.play(self._collision_rule, self._rules, self._state, stretch)
         self.metrics.add(SlotBlock(first_slot, states, channel, acquired, success, aoi))
 
     def finish(self) -> RunMetrics:

@@ -11,6 +11,7 @@ from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
 from aoi_testbed.sweeps.jit import COMPILING, why_not_compiled
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Scenario
+from shared.model.collisions import CollisionRule
 from shared.model.seeds import source_seed
 from shared.model.world import World
 from shared.protocol.messages import Caveat
@@ -50,8 +51,8 @@ class PythonSources:
         world = World(scenario)
         self.policies = [new_policy(world, m, "shared") for m in range(1, scenario.sources + 1)]
 
-    def play(self, *block: Any) -> None:
-        loops.play_slots(self.policies, *block)
+    def play(self, rule: CollisionRule, *slots: Any) -> None:
+        loops.play_slots(rule, self.policies, *slots)
 
     def caveats(self) -> set[Caveat]:
         return {caveat for policy in self.policies if (caveat := policy.check())}
@@ -118,8 +119,8 @@ class CompiledSources:
     def caveats(self) -> set[Caveat]:
         return set()
 
-    def play(self, *block: Any) -> None:
-        index = loops.run_kernel(loops.play_slots, self._addresses, *block)
+    def play(self, rule: CollisionRule, *slots: Any) -> None:
+        index = loops.run_kernel(loops.play_slots, rule, self._addresses, *slots)
         if index != loops.ALL_PLAYED:
             policy, code, _ = self._seated[index + 1]
             raise NeedsPython(

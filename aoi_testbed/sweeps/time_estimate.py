@@ -21,8 +21,8 @@ class _Cost(NamedTuple):
     per_choice_s: float
 
 
-def _seconds_per_slot(scenario: Scenario, players: Sources) -> float:
-    simulation, count = Simulation(scenario, players), 1
+def _seconds_per_slot(scenario: Scenario, sources: Sources) -> float:
+    simulation, count = Simulation(scenario, sources), 1
     while True:
         began = time.perf_counter()
         simulation.advance(count)

@@ -23,7 +23,7 @@ from shared.protocol.records import FROM_CHANNEL_BROKER, Batch, Stored
 _BLOCK_CELLS = 32_768  # slots × sources or channels, counted at a time
 _COLUMNS = (
     *("states", "opened_us", "closed_us", "lateness_us"),
-    *("channel", "acquired", "success", "response_us", "decision_us"),
+    *("channel", "acquired", "success", "aoi", "response_us", "decision_us"),
 )
 
 # A run tells of each join, fault and absence, which a sweep would repeat for every seed.
@@ -80,7 +80,7 @@ class _Counter(Node):
                 for name in _COLUMNS
             }
             whole = self._held[0].model_copy(update=columns)
-            block = unpack(whole, np.array(whole.ages))[0]
+            block = unpack(whole)
             for count in (self.metrics, self._misses, self._delays):
                 count.add(block)
         slot, source, response_us, _ = np.array(self._held_late, np.int64).reshape(-1, 4).T

@@ -77,8 +77,8 @@ def play(
         else:
             simulation = play_run(scenario, remark, may_compile)
             figures = (metrics := simulation.metrics).figures() | {
-                "compiled": isinstance(simulation.players, CompiledSources),
-                "caveats": sorted(simulation.players.caveats()),
+                "compiled": isinstance(simulation.sources, CompiledSources),
+                "caveats": sorted(simulation.sources.caveats()),
             }
         is_unchecked = run == 0 and not figures["caveats"]
         if is_unchecked and any(map(is_custom_policy, scenario.policy)):

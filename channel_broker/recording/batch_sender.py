@@ -35,6 +35,7 @@ class SlotRecord(NamedTuple):
     channel: list[int]
     acquired: list[bool]
     success: list[bool]
+    aoi: list[int]
     response_us: list[int]
     decision_us: list[int]
 
@@ -87,7 +88,6 @@ class BatchSender:
 
     def _begin_batch(self) -> None:
         self._first_slot = 0
-        self._ages: list[int] = []
         self._rows: list[SlotRecord] = []
         self._readings: list[tuple[int, int, Any]] = []
         self._late: list[tuple[int, int, int, int]] = []
@@ -95,16 +95,16 @@ class BatchSender:
 
     def _whole(self) -> Iterator[Entry]:
         counts = (self.confirmed, self.dropped_slots, self._closed)
-        yield ("journal", counts, self._first_slot, self._ages, self._rows, self._readings)
+        yield ("journal", counts, self._first_slot, self._rows, self._readings)
         yield from (("late", *late) for late in self._late)
         yield from (("event", event) for event in self._events)
         yield from (("batch", batch.slots, batch.payload) for batch in self._sealed)
 
     def _restore(
-        self, counts: list[Any], first_slot: int, ages: list[int], rows: list[Any], read: list[Any]
+        self, counts: list[Any], first_slot: int, rows: list[Any], read: list[Any]
     ) -> None:
         self.confirmed, self.dropped_slots, self._closed = counts
-        self._first_slot, self._ages = first_slot, ages
+        self._first_slot = first_slot
         self._rows = [SlotRecord(*row) for row in rows]
         self._readings = [(slot, source, value) for slot, source, value in read]
         self._held_slots = len(rows)
@@ -129,7 +129,6 @@ class BatchSender:
     def add_slot(
         self,
         slot: int,
-        ages: list[int],
         record: SlotRecord,
         readings: list[tuple[int, int, Any]],
         now: float,
@@ -142,12 +141,12 @@ class BatchSender:
             self.dropped_slots += 1
             return
         if not self._rows:
-            self._first_slot, self._ages = slot, ages
+            self._first_slot = slot
         self._rows.append(record)
         self._readings += readings
         self._held_slots += 1
         cells = _BATCH_CELLS if len(self._sealed) < _MOST_IN_FLIGHT else _BACKLOG_CELLS
-        if self.is_full or len(self._rows) * len(ages) >= cells:
+        if self.is_full or len(self._rows) * len(record.aoi) >= cells:
             self._seal(now)
 
     def add_late(self, slot: int, source: int, response_us: int, decision_us: int) -> None:
@@ -178,13 +177,12 @@ class BatchSender:
             name: [*map(itemgetter(index), self._rows)]
             for index, name in enumerate(SlotRecord._fields)
         }
-        for name in ("channel", "acquired", "success", "response_us", "decision_us"):
+        for name in ("channel", "acquired", "success", "aoi", "response_us", "decision_us"):
             columns[name] = [*chain.from_iterable(columns[name])]
         batch = Batch(
             run=self._run,
             number=self.batches,
             first_slot=self._first_slot,
-            ages=self._ages,
             readings=self._readings,
             late=self._late,
             events=self._events,

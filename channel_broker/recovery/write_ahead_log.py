@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 from pydantic_core import from_json, to_json
 
-FORMAT = 2  # raise it with any change to an entry
+FORMAT = 3  # raise it with any change to an entry
 _PAGE_BYTES = 2**19
 
 Entry = tuple[Any, ...]  # its kind, then what that kind's reader takes

@@ -21,10 +21,9 @@ from channel_broker.recording.batch_sender import BatchSender, SlotRecord
 from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
 from channel_broker.slots.source_session import Answer, Choice, SourceSession, Transmit
 from shared.config.scenario import Scenario
-from shared.model.slot import Medium
-from shared.model.world import World
+from shared.model.stepper import ModelStepper
 from shared.protocol.messages import Attempt, BadMessage, Caveat, wrong_slot
-from shared.protocol.records import NOT_MEASURED, Event
+from shared.protocol.records import NOT_MEASURED, Event, encode_states
 
 
 def _microseconds(seconds: float) -> int:
@@ -65,22 +64,23 @@ class SlotRunner:
         self._delay = scenario.feedback_delay
         self._last_asked = 0
         self._members = list(members)
-        world = World(scenario)
+        self._model = ModelStepper(scenario)
+        world = self._model.world
+        self._has_one_mu = world.has_one_mu
         self._exchanges = [SourceSession(run, member, world, transmit) for member in self._members]
-        self._medium = Medium(scenario)
         self._journal = journal
         self._started_at = self._resend_at = math.inf
         self._awaited: set[int] = set()  # present sources that owe the slot asked for
 
     def _whole(self) -> Iterator[Entry]:
         counts = (self.closed, self.is_open, self.asked, self._last_asked)
-        yield ("slots", counts, self._started_at, self.opened_at, self._medium.state())
+        yield ("slots", counts, self._started_at, self.opened_at, self._model.snapshot())
         yield from (("exchange", index, each.state()) for index, each in enumerate(self._exchanges))
 
-    def _restore(self, counts: list[Any], started: float, opened: float, medium: list[Any]) -> None:
+    def _restore(self, counts: list[Any], started: float, opened: float, model: list[Any]) -> None:
         self.closed, self.is_open, self.asked, self._last_asked = counts
         self._started_at, self.opened_at = started, opened
-        self._medium.restore(self.closed, medium)
+        self._model.restore(model)
 
     @property
     def has_started(self) -> bool:
@@ -129,7 +129,7 @@ class SlotRunner:
 
     def _open_quietly(self, now: float) -> None:
         next_slot = self._turn(now)
-        for exchange, age in zip(self._exchanges, self._medium.ages, strict=True):
+        for exchange, age in zip(self._exchanges, self._model.state.told_ages, strict=True):
             exchange.begin(self.closed, next_slot, age)
 
     def _is_overtaken(self, now: float) -> bool:
@@ -156,7 +156,7 @@ class SlotRunner:
             self.deadline = self._due_at(self.closed + 1)
         if is_overtaken:
             return
-        ages = self._medium.ages
+        ages = self._model.state.told_ages
         for member, exchange, age in zip(self._members, self._exchanges, ages, strict=True):
             exchange.begin(self.closed, self.asked, age)
             if exchange.has_answered:
@@ -170,7 +170,7 @@ class SlotRunner:
             self._open_quietly(self._due_at(self.closed))
             return
         next_slot = self._turn(now)
-        ages = self._medium.ages
+        ages = self._model.state.told_ages
         for member, exchange, age in zip(self._members, self._exchanges, ages, strict=True):
             exchange.begin(self.closed, next_slot, age)
             # Lock-step races on without an absent source, which gets a heartbeat's worth only.
@@ -247,25 +247,27 @@ class SlotRunner:
             choices.append(attempt.channel if attempt else 0)
             responses.append(response_us)
             decisions.append(_decision_us(attempt))
-        states, ages, acquired, success = self._medium.play(choices)
+        states, result = self._model.play(choices)
+        success, told_acquired = result.success, self._model.state.told_acquired
         record = SlotRecord(
-            states,
+            encode_states(states, self._has_one_mu),
             _microseconds(self.opened_at - self._started_at),
             closed_us,
             lateness_us,
-            choices,
-            acquired,
+            result.channel,
+            result.acquired,
             success,
+            result.aoi,
             responses,
             decisions,
         )
         readings = []
         for index, (attempt, _) in enumerate(answers):
-            exchanges[index].settle(attempt, acquired[index], success[index])
+            exchanges[index].settle(attempt, told_acquired[index], success[index])
             if success[index] and attempt and attempt.reading is not None:
                 readings.append((slot, index + 1, attempt.reading))
         self._jot(("close", closed_us, lateness_us, readings, choices, responses, decisions))
-        self._journal.add_slot(slot, ages, record, readings, now)
+        self._journal.add_slot(slot, record, readings, now)
         self.closed = slot
         self.halt()
 
@@ -298,7 +300,7 @@ class SlotRunner:
         exchange = self._exchanges[member.number - 1]
         exchange.start_afresh(self.asked)
         if self.is_open and not exchange.has_answered:
-            exchange.begin(self.closed, self.asked, self._medium.ages[member.number - 1])
+            exchange.begin(self.closed, self.asked, self._model.state.told_ages[member.number - 1])
         self._jot_exchange(member)
 
     def keep_out(self, member: Member, hears_next: bool) -> None:

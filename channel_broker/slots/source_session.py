@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from channel_broker.membership.roster import Member
 from shared.limits import MAX_SLOTS
-from shared.model.world import World, age_told
+from shared.model.world import World
 from shared.protocol.messages import Attempt, Reading, encode_outcome
 from shared.protocol.records import NOT_MEASURED
 
@@ -75,7 +75,6 @@ class SourceSession:
         self.missed_last = self.has_caveat = False
         self._run = run
         self._member = member
-        self._hides_collisions = "collisions" in world.scenario.hide
         self._waits = self.sleeps + world.scenario.feedback_delay  # slots before its first attempt
         self._transmit = transmit
         self._result = _NO_RESULT
@@ -114,7 +113,6 @@ class SourceSession:
         self._outcome_slot, self._asked, self._sends = closed, next_slot, 0
         if self.sleeps:
             closed, next_slot = closed - self.sleeps, next_slot and next_slot - self.sleeps
-            age = age_told(age, closed + 1)
         if closed >= 0:
             self._outcome = encode_outcome(self._run, closed, *self._result, age, next_slot)
 
@@ -185,8 +183,7 @@ class SourceSession:
         if attempt is None or attempt.token != self._member.token:
             self._result = _NO_RESULT
         else:
-            channel = attempt.channel
-            self._result = channel, channel > 0 if self._hides_collisions else acquired, success
+            self._result = attempt.channel, acquired, success
 
     def start_afresh(self, asked: int) -> None:
         self._first_asked, self._counts_behind = asked, False

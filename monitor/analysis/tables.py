@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from monitor.metrics.slot_block import Ints, SlotBlock
+from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.timing import AgeInTime
 from monitor.storage.run_store import RunStore
 from monitor.storage.sweep_store import Cell, SweepStore
 from monitor.summaries.sweep_summary import PER_SOURCE, miss_rate, value_text
 from shared.config.scenario import Rows
+from shared.kernel import Ints
 from shared.model.oracles import ORACLES, Oracle, oracles_of
 from shared.model.world import World
 from shared.system.packages import needing
@@ -50,7 +51,7 @@ def _channels(channel: Ints) -> Any:
 
 def _oracle_columns(oracles: dict[str, Oracle], block: SlotBlock) -> dict[str, Any]:
     """The first is the run's own."""
-    played = {name: oracle.play(block) for name, oracle in oracles.items()}
+    played = {name: oracle.play(block.first_slot, block.states) for name, oracle in oracles.items()}
     own = next(iter(played.values()))
     return {f"{_snake(name)}_aoi": each.aoi for name, each in played.items()} | {
         "oracle_channel": _channels(own.channel),

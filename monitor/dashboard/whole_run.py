@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from monitor.metrics.history import DownsampledHistory
-from monitor.metrics.slot_block import Ints
 from monitor.summaries.run_text import describe_event
+from shared.kernel import Ints
 
 _US_PER_MS = 1000
 

@@ -6,7 +6,8 @@ values, so no peak is lost, and the result does not depend on how the slots were
 
 import numpy as np
 
-from monitor.metrics.slot_block import Ints, SlotBlock
+from monitor.metrics.slot_block import SlotBlock
+from shared.kernel import Ints
 from shared.protocol.records import NOT_MEASURED, Event
 
 _STRETCHES = 256

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from monitor.metrics.ages import ages_through
 from monitor.metrics.slot_block import SlotBlock
 from shared.model.world import World
 from shared.protocol.records import NOT_MEASURED
@@ -13,7 +12,7 @@ class MissedSlots:
         self.slots_down = 0
         self.while_down, self.longest = np.zeros((2, world.scenario.sources), np.int64)
         self._world = world
-        self._since_played = np.ones(world.scenario.sources, np.int64)
+        self._streak = np.zeros(world.scenario.sources, np.int64)
 
     def add(self, block: SlotBlock) -> None:
         played = (block.channel > 0) | block.idle(self._world)
@@ -22,6 +21,6 @@ class MissedSlots:
             self.slots_down += int(was_down.sum())
             self.while_down += (~played[was_down]).sum(axis=0)
             played[was_down] = True
-        since, self._since_played = ages_through(played, self._since_played)
-        longest = np.maximum(since.max(axis=0), self._since_played) - 1
-        self.longest = np.maximum(self.longest, longest)
+        rows = np.arange(1, len(block) + 1)[:, None]
+        streaks = rows - np.maximum.accumulate(np.where(played, rows, -self._streak))
+        self._streak, self.longest = streaks[-1], np.maximum(self.longest, streaks.max(axis=0))

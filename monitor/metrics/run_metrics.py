@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.metrics.age_histogram import AgeHistogram
-from monitor.metrics.slot_block import Ints, SlotBlock
+from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.sums import CumulativeCurve, by_source, stretch_totals
 from monitor.metrics.timing import AgeTimeMetrics
 from shared.config.scenario import Scenario
-from shared.kernel import Runner, in_python, kernel
+from shared.kernel import Ints, Runner, in_python, kernel
 from shared.model.closed_forms import EXACT_ROTATION_SOURCES
 from shared.model.oracles import ORACLES, Oracle, oracles_of, twins_in
 from shared.model.world import World
@@ -95,7 +95,10 @@ class RunMetrics:
             self.age_curve.add(len(block), lambda starts: np.add.reduceat(block.aoi, starts))
 
     def _replay_oracles(self, block: SlotBlock) -> None:
-        ages = {name: oracle.play(block).aoi for name, oracle in self._replays.items()}
+        ages = {
+            name: oracle.play(block.first_slot, block.states).aoi
+            for name, oracle in self._replays.items()
+        }
         played_as = [self._twins.get(name, name) for name in self.oracles]
         sums = {name: by_source(np.add, table) for name, table in ages.items()}
         self._oracle_age_sums += [sums[name] for name in played_as]

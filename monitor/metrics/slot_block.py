@@ -1,16 +1,13 @@
 """A stretch of consecutive slots, as arrays with a row per slot."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from shared.kernel import Flags, Ints
 from shared.model.world import World
 from shared.protocol.records import NOT_MEASURED
-
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -58,11 +55,3 @@ class SlotBlock:
         width = self.states.shape[1] + 1
         cells = np.arange(len(self))[:, None] * width + self.channel
         return np.bincount(cells.ravel(), minlength=len(self) * width).reshape(-1, width)[:, 1:]
-
-
-def decode_states(states: Sequence[str]) -> NDArray[np.uint16]:
-    """From the stored form. Per slot: digits, or numbers that each end in a space."""
-    if " " in states[0]:
-        return np.array([row.split() for row in states], np.uint16)
-    digits = np.frombuffer("".join(states).encode(), dtype=np.uint8) - ord("0")
-    return digits.astype(np.uint16).reshape(len(states), -1)

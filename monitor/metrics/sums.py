@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.metrics.slot_block import Ints
+from shared.kernel import Ints
 
 # Each whole number below 1,000, then those of three significant digits.
 BIN_EDGES = np.concatenate([np.arange(100), *(np.arange(100, 1000) * 10**n for n in range(9))])

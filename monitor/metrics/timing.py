@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from monitor.metrics.age_histogram import ratios
-from monitor.metrics.ages import elapsed_since_success
-from monitor.metrics.slot_block import Flags, Ints, SlotBlock
+from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.sums import BIN_EDGES
 from shared.config.scenario import Scenario
+from shared.kernel import Flags, Ints
 from shared.limits import MAX_FEEDBACK_DELAY
 
 
@@ -48,19 +48,34 @@ class TimeHistogram:
 
 
 class AgeInTime:
-    """Age in time: from the opening of the last successful slot to the opening of this one."""
+    """From the opening of the slot in which the age was 0 to the opening of this one."""
+
+    _KEPT_SLOTS = 4096
 
     def __init__(self, scenario: Scenario) -> None:
         self._slot_us = round((scenario.slot_ms or 0) * 1000)
         self._next_slot = 0
-        self._last: Ints = np.zeros(0, dtype=np.int64)
+        self._opened = self._origins = self._origin_us = np.zeros(0, np.int64)
 
     def microseconds(self, block: SlotBlock) -> Ints:
         assert block.times
+        opened, slots = block.times.opened[:, None], block.slots[:, None]
+        origins = slots - block.aoi
         if block.first_slot != self._next_slot:  # the start, or the far side of a gap
-            self._last = block.times.opened[0] - block.aoi[0] * self._slot_us
+            self._opened, self._origins = self._opened[:0], origins[0] - 1
+            self._origin_us = np.zeros_like(self._origins)
         self._next_slot = block.first_slot + len(block)
-        ages, self._last = elapsed_since_success(block.success, block.times.opened, self._last)
+        self._opened = np.append(self._opened[-self._KEPT_SLOTS :], opened)
+        # A time is looked up when the origin changes. One that is not kept is estimated.
+        places = origins - (self._next_slot - len(self._opened))
+        is_kept = (places >= 0) & (block.aoi <= self._KEPT_SLOTS)
+        slot_us = self._slot_us or opened // np.maximum(slots - 1, 1)
+        times = np.where(is_kept, self._opened[places * is_kept], opened - block.aoi * slot_us)
+        is_new = np.diff(origins, axis=0, prepend=self._origins[None]) != 0
+        rows = np.maximum.accumulate(is_new * np.arange(1, len(block) + 1)[:, None])
+        origin_us = np.take_along_axis(np.vstack([self._origin_us, times]), rows, axis=0)
+        self._origins, self._origin_us = origins[-1], origin_us[-1]
+        ages: Ints = opened - origin_us
         return ages
 
 

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from monitor.metrics.slot_block import Ints
 from monitor.report.chart import Chart
 from monitor.report.style import (
     PALETTE,
@@ -22,6 +21,7 @@ from monitor.report.style import (
     whole_ticks,
 )
 from monitor.summaries.run_text import worst_first
+from shared.kernel import Ints
 from shared.model.closed_forms import kadota_lower_bound
 
 ABOUT_THE_BOUND = " No schedule stays below the bound, but a short run can: ages start at 1."

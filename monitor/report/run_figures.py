@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from monitor.metrics.run_metrics import RunMetrics
-from monitor.metrics.slot_block import Ints
 from monitor.report.chart import Chart
 from monitor.report.style import (
     PALETTE,
@@ -22,6 +21,7 @@ from monitor.report.style import (
     whole_ticks,
 )
 from monitor.summaries.run_text import distinct_oracles
+from shared.kernel import Ints
 
 _MOST_WRITTEN = 8, 5  # the sources and channels of a heat map that has room for its numbers
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from monitor.metrics.slot_block import SlotBlock, SlotTimes, decode_states
+from monitor.metrics.slot_block import SlotBlock, SlotTimes
 from monitor.storage.database import Database
 from shared.config.scenario import Scenario
 from shared.model.world import World
-from shared.protocol.records import NOT_MEASURED, Batch, Event, Header
+from shared.protocol.records import NOT_MEASURED, Batch, Event, Header, decode_states
 
 FORMAT = 2  # where sources differ in μ, so that a channel's state is a count; else still 1
 DATABASE = "run.sqlite"

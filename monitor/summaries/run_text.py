@@ -78,7 +78,7 @@ def channels_text(summary: dict[str, Any]) -> str:
     remarks = {
         f"changing {summary['mu_change_count']}×": summary["mu_change_count"],
         "less in bursts": summary["bursts"],
-        "all contenders lose": summary["collision"] == "all-lose",
+        f"collision rule {summary['collision']}": summary["collision"] != "random-winner",
     }
     return ", ".join([mu, *(text for text, holds in remarks.items() if holds)])
 

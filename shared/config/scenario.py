@@ -16,10 +16,10 @@ from shared.config import number_lists, parsing, policy_spec
 from shared.config.fields import Setting
 from shared.config.validation import known_keys, validated
 from shared.errors import InputError, printable
+from shared.model.collisions import COLLISION_RULES
 
 Direction = Literal["up", "down", "both"]
 Action = Literal["kill", "restart", "pause", "resume", "cut-off", "reconnect"]
-Collision = Literal["random-winner", "all-lose"]
 OnAbsence = Literal["continue", "stop"]
 Silence = Literal["lost", "unknown"]
 Hidden = Literal["number", "clock", "collisions"]
@@ -211,7 +211,9 @@ class Scenario(_Stage):
     ] = 0.0
 
     collision: Annotated[
-        Collision, _one_of(Collision), Setting("random-winner or all-lose.", "RULE")
+        str,
+        BeforeValidator(lambda value: parsing.keyword(value, COLLISION_RULES)),
+        Setting(f"Who gets a channel that several pick: {', '.join(COLLISION_RULES)}.", "RULE"),
     ] = "random-winner"
     weights: Annotated[
         tuple[float, ...],

@@ -1,45 +1,48 @@
-"""Who gets which channel in one slot."""
+"""The collision rules: which of the sources that picked a channel acquires it.
 
-from typing import Any
+A rule is a kernel that fills `acquired` for each source. To add one, write its function and give
+it a line in COLLISION_RULES. Choices count channels from 1, and 0 sends nothing.
+"""
 
-from numpy.typing import NDArray
+from collections.abc import Callable
+from typing import NamedTuple
 
-from shared.kernel import kernel
+from shared.kernel import Row, kernel
 
-Row = list[Any] | NDArray[Any]
+
+class Contest(NamedTuple):
+    """What a collision rule may look at in one slot."""
+
+    choices: Row  # by source
+    contenders: Row  # by channel: how many sources picked it. A rule may overwrite this
+    lots: Row  # by channel: a uniform draw in [0, 1)
+
+
+CollisionRule = Callable[[Contest, Row], None]
 
 
 @kernel
-def arbitrate(
-    choices: Row,
-    states: Row,
-    lots: Row,
-    tiers: Row,
-    all_lose: bool,
-    scratch: Row,
-    acquired: Row,
-    success: Row,
-) -> None:
-    """Fill `acquired` and `success` per source. Choices count from 1; 0 sends nothing.
+def random_winner(contest: Contest, acquired: Row) -> None:
+    """The lot picks among the contenders in order of number, so arrival order plays no part."""
+    choices, places = contest.choices, contest.contenders
+    for n in range(len(places)):
+        if places[n] > 1:
+            places[n] = int(contest.lots[n] * places[n]) + 1
+    for m in range(len(choices)):
+        acquired[m] = False
+        if choices[m]:
+            acquired[m] = places[choices[m] - 1] == 1
+            places[choices[m] - 1] -= 1
 
-    A channel's contenders queue by source number and its lot picks one, so arrival order plays no
-    part. For states and tiers, see Chances. `scratch` holds an integer per channel.
-    """
-    for n in range(len(states)):
-        scratch[n] = 0
-    for choice in choices:
-        if choice:
-            scratch[choice - 1] += 1
-    for n in range(len(states)):
-        contenders = scratch[n]
-        if contenders > 1:
-            scratch[n] = 0 if all_lose else int(lots[n] * contenders) + 1
-    # `scratch` now holds the winner's place in each queue.
-    for source in range(len(choices)):
-        n = choices[source] - 1
-        won = False
-        if n >= 0:
-            won = scratch[n] == 1
-            scratch[n] -= 1
-        acquired[source] = won
-        success[source] = won and states[n] > tiers[source][n]
+
+@kernel
+def all_lose(contest: Contest, acquired: Row) -> None:
+    """Only a lone contender acquires its channel."""
+    for m, choice in enumerate(contest.choices):
+        acquired[m] = choice > 0 and contest.contenders[choice - 1] == 1
+
+
+COLLISION_RULES: dict[str, CollisionRule] = {
+    "random-winner": random_winner,
+    "all-lose": all_lose,
+}

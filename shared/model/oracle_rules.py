@@ -1,71 +1,79 @@
-"""The oracles' rules, as kernels. Each plays the rows of `states`, fills `record` and moves `ages`.
+"""The oracles' schedules, as kernels. Each picks a channel for every source, slot after slot.
 
-Tables are indexed a level at a time, so that Python can be given lists.
+No two sources get one channel, so a schedule skips the collision rule and calls `deliver`.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
-from shared.kernel import kernel
-from shared.model.world import next_age
+from shared.kernel import Row, kernel
+from shared.model.slot import SlotResult, deliver
 
-Table = Any  # an array, or lists
-Record = tuple[Table, Table, Table]  # channel, success and age, by slot and source
+
+class Replay(NamedTuple):
+    """The slots that a schedule plays. The last three have a row per slot, and are filled in."""
+
+    states: Row
+    tiers: Row
+    ages: Row
+    channel: Row
+    success: Row
+    aoi: Row
 
 
 @kernel
-def take_turns(lineup: Table, first_slot: int, states: Table, ages: Table, record: Record) -> None:
+def _play(replay: Replay, row: int) -> None:
+    channel = replay.channel[row]
+    result = SlotResult(channel, channel, replay.success[row], replay.aoi[row])
+    deliver(replay.states[row], replay.tiers, replay.ages, result)
+
+
+@kernel
+def _urgency(weights: Row, ages: Row, m: int) -> float:
+    urgency: float = weights[m] * (ages[m] * (ages[m] + 2))
+    return urgency
+
+
+@kernel
+def stay_idle(replay: Replay) -> None:
+    for row in range(len(replay.states)):
+        _play(replay, row)
+
+
+@kernel
+def take_turns(lineup: Row, first_slot: int, replay: Replay) -> None:
     """The source of rank ((m + t) mod M) + 1 has that place in the lineup, if it is that long."""
-    sources = len(ages)
+    sources = len(replay.ages)
     front = (-first_slot - 1) % sources
-    for row in range(len(states)):
-        state, channel, success, aoi = states[row], record[0][row], record[1][row], record[2][row]
-        source = front
-        for place in range(sources):
-            n = lineup[place] if place < len(lineup) else -1
-            delivered = n >= 0 and state[n] > 0
-            channel[source], success[source], aoi[source] = n + 1, delivered, ages[source]
-            ages[source] = next_age(ages[source], delivered)
-            source = source + 1 if source + 1 < sources else 0
+    for row in range(len(replay.states)):
+        channel, m = replay.channel[row], front
+        for n in lineup:
+            channel[m] = n + 1
+            m = m + 1 if m + 1 < sources else 0
+        _play(replay, row)
         front = front - 1 if front else sources - 1
 
 
 @kernel
-def _begin_slot(weights: Table, ages: Table, urgency: Table, record: Record, row: int) -> None:
-    channel, success, aoi = record[0][row], record[1][row], record[2][row]
-    for source in range(len(ages)):
-        age = ages[source]
-        channel[source], success[source], aoi[source], ages[source] = 0, False, age, age + 1
-        urgency[source] = weights[source] * (age * (age + 2))
-
-
-@kernel
-def _send(source: int, n: int, delivered: bool, ages: Table, record: Record, row: int) -> None:
-    record[0][row][source], record[1][row][source] = n + 1, delivered
-    ages[source] = next_age(ages[source] - 1, delivered)  # it has been counted up already
-
-
-@kernel
-def serve_most_urgent(
-    lineup: Table, weights: Table, states: Table, ages: Table, record: Record, scratch: Table
-) -> None:
+def serve_most_urgent(lineup: Row, weights: Row, replay: Replay, scratch: Row) -> None:
     """Down the lineup by weight × a(a + 2), ties to the lower number: max-weight for one μ."""
     urgency, queue = scratch
-    for row in range(len(states)):
-        _begin_slot(weights, ages, urgency, record, row)
-        for source in range(len(ages)):
-            place = min(source, len(lineup))
-            while place and urgency[queue[place - 1]] < urgency[source]:
+    for row in range(len(replay.states)):
+        for m in range(len(urgency)):
+            urgency[m] = _urgency(weights, replay.ages, m)
+            place = min(m, len(lineup))
+            while place and urgency[queue[place - 1]] < urgency[m]:
                 queue[place] = queue[place - 1]
                 place -= 1
-            queue[place] = source  # one place past the lineup takes those left out
-        state = states[row]
+            queue[place] = m  # one place past the lineup takes those left out
+        channel = replay.channel[row]
         for place in range(len(lineup)):
-            _send(queue[place], lineup[place], state[lineup[place]] > 0, ages, record, row)
+            channel[queue[place]] = lineup[place] + 1
+        _play(replay, row)
 
 
 @kernel
-def _match(gain: Table, prices: Table, links: Table) -> None:
+def _match(gain: Row, prices: Row, links: Row) -> None:
     """The Hungarian method, for no more rows than columns. `links[0]` gets each column's row."""
     row_price, column_price, slack = prices
     owner, came_from, reached = links
@@ -100,21 +108,20 @@ def _match(gain: Table, prices: Table, links: Table) -> None:
 
 
 @kernel
-def serve_best_matching(
-    chances: Table, weights: Table, states: Table, ages: Table, record: Record, scratch: Table
-) -> None:
+def serve_best_matching(mu: Row, weights: Row, replay: Replay, scratch: Row) -> None:
     """The matching with the largest Σ weight × μ × a(a + 2): max-weight for a μ per source."""
-    (mu, tiers), (urgency, gain, prices, links) = chances, scratch
-    rows_are_sources = len(gain) == len(ages)
-    for row in range(len(states)):
-        _begin_slot(weights, ages, urgency, record, row)
-        for source in range(len(ages)):
+    gain, prices, links = scratch
+    rows_are_sources = len(gain) == len(mu)
+    for row in range(len(replay.states)):
+        for m in range(len(mu)):
+            urgency = _urgency(weights, replay.ages, m)
             for n in range(len(mu[0])):
-                i, j = (source, n) if rows_are_sources else (n, source)
-                gain[i][j] = urgency[source] * mu[source][n]
+                i, j = (m, n) if rows_are_sources else (n, m)
+                gain[i][j] = urgency * mu[m][n]
         _match(gain, prices, links)
         for j in range(len(gain[0])):
             i = links[0][j]
             if i >= 0:
-                source, n = (i, j) if rows_are_sources else (j, i)
-                _send(source, n, states[row][n] > tiers[source][n], ages, record, row)
+                m, n = (i, j) if rows_are_sources else (j, i)
+                replay.channel[row][m] = n + 1
+        _play(replay, row)

@@ -4,11 +4,12 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from monitor.metrics.slot_block import Flags, Ints, SlotBlock
-from shared.kernel import Runner, in_python
+from shared.kernel import Flags, Ints, Runner, in_python
 from shared.model import oracle_rules
 from shared.model.closed_forms import best_rotation
+from shared.model.oracle_rules import Replay
 from shared.model.world import MuTable, World
 
 ORACLES = "round-robin", "best-rotation", "oldest-first", "max-weight"
@@ -61,31 +62,32 @@ class Oracle:
         is_weighted = name == MAX_WEIGHT and not world.has_equal_weights
         self._weights = np.array(world.weights) if is_weighted else np.ones(len(self._ages))
 
-    def play(self, block: SlotBlock) -> OracleSlots:
-        record = np.empty_like(block.aoi), np.empty_like(block.success), np.empty_like(block.aoi)
-        waiting = min(
-            max(self._world.scenario.feedback_delay + 1 - block.first_slot, 0), len(block)
-        )
-        channel, success, aoi = (table[:waiting] for table in record)
-        channel[:], success[:], aoi[:] = 0, False, self._ages + np.arange(waiting)[:, None]
-        self._ages += waiting
-        first_slot, states = block.first_slot + waiting, block.states[waiting:]
-        for span, chances in self._world.spans(first_slot, len(states)):
-            rows = tuple(table[waiting:][span] for table in record)
-            self._play_span(chances, first_slot + span.start, (states[span], self._ages, rows))
+    def play(self, first_slot: int, states: NDArray[np.uint16]) -> OracleSlots:
+        """Play the next slots. Like the sources, it sends nothing before its first feedback."""
+        shape = len(states), len(self._ages)
+        record = np.zeros(shape, np.int64), np.empty(shape, np.bool_), np.empty(shape, np.int64)
+        first_sent = self._world.scenario.feedback_delay + 1 - first_slot
+        for span, mu in self._world.spans(first_slot, len(states)):
+            start = min(max(span.start, first_sent), span.stop)
+            idle, sent = (
+                Replay(states[rows], mu.tiers, self._ages, *(table[rows] for table in record))
+                for rows in (slice(span.start, start), slice(start, span.stop))
+            )
+            if len(idle.states):
+                in_python(oracle_rules.stay_idle, idle)
+            self._schedule(mu, first_slot + start, sent)
         return OracleSlots(*record)
 
-    def _play_span(self, chances: MuTable, first_slot: int, tables: tuple[object, ...]) -> None:
-        sources, channels = chances.tiers.shape
-        if len(chances.rows) > 1:
+    def _schedule(self, mu: MuTable, first_slot: int, replay: Replay) -> None:
+        sources, channels = mu.tiers.shape
+        if len(mu.rows) > 1:
             few, many = sorted((sources, channels))
             work = np.zeros((few, many)), np.zeros((3, many)), np.zeros((3, many), np.int64)
-            known = (chances.rows, chances.tiers), self._weights
-            self._run(oracle_rules.serve_best_matching, *known, *tables, (np.zeros(sources), *work))
+            self._run(oracle_rules.serve_best_matching, mu.rows, self._weights, replay, work)
             return
-        lineup = _lineup(tuple(chances.rows[0].tolist()), sources, self._name == BEST_ROTATION)
+        lineup = _lineup(tuple(mu.rows[0].tolist()), sources, self._name == BEST_ROTATION)
         if self._name in (ROUND_ROBIN, BEST_ROTATION):
-            self._run(oracle_rules.take_turns, lineup, first_slot, *tables)
+            self._run(oracle_rules.take_turns, lineup, first_slot, replay)
         else:
             scratch = np.zeros(sources), np.zeros(len(lineup) + 1, np.int64)
-            self._run(oracle_rules.serve_most_urgent, lineup, self._weights, *tables, scratch)
+            self._run(oracle_rules.serve_most_urgent, lineup, self._weights, replay, scratch)

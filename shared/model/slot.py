@@ -1,59 +1,98 @@
-"""What the sources' choices come to, slot after slot: acquisitions, successes and ages.
+"""One slot of the model, as docs/model.md describes it. Every way of running calls `play_slot`.
 
-Invariant: that depends on the scenario and the choices alone, and on no clock or message.
+The result depends on the scenario and the choices alone, and on no clock or message. These
+functions are kernels: a sweep compiles them and gives them arrays, and Python gives them lists.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from shared.config.scenario import Scenario
-from shared.model.collisions import arbitrate
-from shared.model.draws import ChannelDraws
+import numpy as np
+
+from shared.kernel import Row, kernel
+from shared.model.collisions import CollisionRule, Contest
 from shared.model.world import World
 
-_DRAWN_AT_ONCE = 64
+
+class SlotRules(NamedTuple):
+    """What holds for a whole run."""
+
+    hides_collisions: bool
+    sleeps: Row  # by source: the first slots, which it does not count
+
+    @classmethod
+    def of(cls, world: World) -> "SlotRules":
+        return cls("collisions" in world.scenario.hide, np.array(world.sleeps))
 
 
-class Played(NamedTuple):
-    states: str  # each channel's, as the record spells them
-    ages: list[int]  # on entering the slot
-    acquired: list[bool]
-    success: list[bool]
+class SlotDraws(NamedTuple):
+    """The random part of one slot. For states and tiers, see MuTable."""
+
+    states: Row  # by channel, as are the lots
+    lots: Row
+    tiers: Row  # by source and channel
 
 
-class Medium:
-    def __init__(self, scenario: Scenario) -> None:
-        self.ages = [1] * scenario.sources  # on entering the next slot
-        self._all_lose = scenario.collision == "all-lose"
-        self._world = World(scenario)
-        self._channel_draws = ChannelDraws(scenario)
-        self._bookmark = self._channel_draws.bookmark()  # before the latest slots were drawn
-        self._draws = self._draw()
-        self._scratch = [0] * scenario.channels
+class SlotResult(NamedTuple):
+    """What the record holds of one slot, by source."""
 
-    def _draw(self) -> Iterator[tuple[list[int], list[float], list[Any], str]]:
-        gap = "" if self._world.has_one_mu else " "
-        while True:
-            self._bookmark = self._channel_draws.bookmark()
-            states, lots = (table.tolist() for table in self._channel_draws.take(_DRAWN_AT_ONCE))
-            for span, chances in self._world.spans(self._bookmark[0], _DRAWN_AT_ONCE):
-                tiers = chances.tiers.tolist()
-                for state, lot in zip(states[span], lots[span], strict=True):
-                    yield state, lot, tiers, gap.join(map(str, state)) + gap
+    channel: Row  # the choices: from 1, or 0 to send nothing
+    acquired: Row
+    success: Row
+    aoi: Row  # on entering the slot
 
-    def state(self) -> list[Any]:
-        return [self.ages, self._bookmark]
 
-    def restore(self, played: int, state: list[Any]) -> None:
-        """Call before any `play`."""
-        self.ages, self._bookmark = state
-        self._channel_draws.go_to(self._bookmark)
-        for _ in range(self._bookmark[0], played + 1):
-            next(self._draws)
+class ModelState(NamedTuple):
+    """What one slot leaves for the next."""
 
-    def play(self, choices: list[int]) -> Played:
-        states, lots, tiers, spelt_states = next(self._draws)
-        ages, acquired, success = self.ages, [False] * len(choices), [False] * len(choices)
-        arbitrate(choices, states, lots, tiers, self._all_lose, self._scratch, acquired, success)
-        self.ages = [1 if fresh else age + 1 for age, fresh in zip(ages, success, strict=True)]
-        return Played(spelt_states, ages, acquired, success)
+    ages: Row  # by source, as are the next two
+    told_ages: Row
+    told_acquired: Row
+    contenders: Row  # by channel; only a place to count in
+
+    @classmethod
+    def of(cls, world: World) -> "ModelState":
+        sources, channels = world.scenario.sources, world.scenario.channels
+        ages, told_ages = np.ones((2, sources), np.int64)
+        return cls(ages, told_ages, np.zeros(sources, np.bool_), np.zeros(channels, np.int64))
+
+
+@kernel
+def next_age(age: int, delivered: bool) -> int:
+    """The age rule: 1 after a delivery, and else one more."""
+    return 1 + (age & (int(delivered) - 1))  # a branch here would often be mispredicted
+
+
+@kernel
+def deliver(states: Row, tiers: Row, ages: Row, result: SlotResult) -> None:
+    """A source succeeds if the channel that it acquired works. Then every age moves on."""
+    for m in range(len(ages)):
+        n = result.channel[m] - 1
+        delivered = bool(result.acquired[m]) & (states[n] > tiers[m][n])
+        result.success[m], result.aoi[m] = delivered, ages[m]
+        ages[m] = next_age(ages[m], delivered)
+
+
+@kernel
+def play_slot(
+    collision_rule: CollisionRule,
+    rules: SlotRules,
+    state: ModelState,
+    slot: int,
+    draws: SlotDraws,
+    result: SlotResult,
+) -> None:
+    """From the choices in `result.channel`, fill the rest of `result` and move `state` on."""
+    choices, contenders = result.channel, state.contenders
+    for n in range(len(contenders)):
+        contenders[n] = 0
+    for choice in choices:
+        if choice:
+            contenders[choice - 1] += 1
+
+    collision_rule(Contest(choices, contenders, draws.lots), result.acquired)
+    deliver(draws.states, draws.tiers, state.ages, result)
+
+    for m in range(len(choices)):
+        state.told_acquired[m] = choices[m] > 0 if rules.hides_collisions else result.acquired[m]
+        # Until a first success, the true age would give a hidden clock away.
+        state.told_ages[m] = min(state.ages[m], max(slot + 1 - rules.sleeps[m], 1))

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shared.config.scenario import Rows, Scenario
-from shared.kernel import kernel
 from shared.model.seeds import digest
 
 
@@ -61,15 +60,3 @@ class World:
         """What else a source is told. Each becomes an attribute of its policy."""
         horizon = {} if "clock" in self.scenario.hide else {"horizon": self.scenario.slots}
         return horizon | {"weight": self.weights[source - 1]}
-
-
-@kernel
-def age_told(age: int, own_slot: int) -> int:
-    """On entering a slot. Until a first success, the true age would give away the run's count."""
-    return min(age, own_slot)
-
-
-@kernel
-def next_age(age: int, delivered: bool) -> int:
-    """1 after a delivery, and else one more. A branch here would often be mispredicted."""
-    return 1 + (age & (int(delivered) - 1))

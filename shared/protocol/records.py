@@ -1,13 +1,18 @@
 """What the channel broker, the monitor and the launcher say to each other. No source sees it."""
 
+from collections.abc import Sequence
 from typing import Literal, get_args
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from shared.protocol.messages import Decoder, Message, Reading, Tag
 
 Phase = Literal["starting", "joining", "running", "storing", "ended"]
+
 Presence = Literal["awaited", "connected", "late", "gone"]
+
 EventKind = Literal[
     "joined",
     "restarted",
@@ -20,6 +25,7 @@ EventKind = Literal[
     "broker-back",
     "lost-events",
 ]
+
 
 _PRESENCES: dict[str, Presence] = {each[0]: each for each in get_args(Presence)}
 
@@ -72,7 +78,6 @@ class Batch(Message):
     run: Tag
     number: int
     first_slot: int
-    ages: list[int]  # on entering the first slot; the monitor needs them after a gap
     states: list[str]  # per slot, each channel's: see `unspell` in the monitor
     opened_us: list[int]
     closed_us: list[int]
@@ -80,6 +85,7 @@ class Batch(Message):
     channel: list[int]
     acquired: list[bool]
     success: list[bool]
+    aoi: list[int]
     response_us: list[int]
     decision_us: list[int]
     readings: list[tuple[int, int, Reading]]  # slot, source, value
@@ -112,7 +118,22 @@ class FaultsApplied(Message):
 
 NOT_MEASURED = -1
 
+
 FROM_CHANNEL_BROKER: Decoder[Status | Header | Batch] = Decoder(Status | Header | Batch)
+
 TO_CHANNEL_BROKER: Decoder[Status | Stored | Stop | FaultsApplied] = Decoder(
     Status | Stored | Stop | FaultsApplied
 )
+
+
+def encode_states(states: list[int], has_one_mu: bool) -> str:
+    """One slot's channel states as they are sent and stored."""
+    return "".join(map(str, states)) if has_one_mu else " ".join(map(str, states)) + " "
+
+
+def decode_states(states: Sequence[str]) -> NDArray[np.uint16]:
+    """From the stored form. Per slot: digits, or numbers that each end in a space."""
+    if " " in states[0]:
+        return np.array([row.split() for row in states], np.uint16)
+    digits = np.frombuffer("".join(states).encode(), dtype=np.uint8) - ord("0")
+    return digits.astype(np.uint16).reshape(len(states), -1)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from aoi_testbed.sweeps.engine import simulate
-from monitor.metrics.ages import ages_through
 from monitor.metrics.run_metrics import RunMetrics
 from monitor.metrics.slot_block import SlotBlock, SlotTimes
 from shared.config.scenario import build_scenario
+from support.worlds import recounted_ages
 
 KEYS = "peak_aoi", "p99_aoi", "max_aoi", "violation", "attempts_per_delivery"
 
@@ -16,7 +16,7 @@ def tallied(success, cuts, channel=None, opened_ms=None, skipped=None, **setting
     slots, sources = success.shape
     metrics = RunMetrics(build_scenario({"sources": sources, "mu": [0.5] * sources} | settings))
     channel = np.tile(np.arange(1, sources + 1), (slots, 1)) if channel is None else channel
-    aoi, _ = ages_through(success, np.ones(sources, np.int64))
+    aoi = recounted_ages(success)
     for start, stop in itertools.pairwise([0, *cuts, slots]):
         rows, times = slice(start, stop), None
         if opened_ms:
@@ -83,7 +83,7 @@ def test_a_source_has_the_same_figures_among_many():
 def test_long_ages_agree_with_counting_every_slot(cuts):
     success = np.random.default_rng(1).random((6000, 3)) < [0.3, 0.02, 0]
     success[[1233, 4577], 2] = True
-    aoi, _ = ages_through(success, np.ones(3, np.int64))
+    aoi = recounted_ages(success)
     metrics = tallied(success, cuts, age_limit=1235)
     figures, (ages, shares) = metrics.figures(), metrics.age_tail()
     assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
@@ -102,3 +102,24 @@ def test_one_source_on_one_channel_follows_the_geometric_law():
     assert figures["p99_aoi"] == [13]  # 0.7¹² = 0.0138 and 0.7¹³ = 0.0097
     for key in ("peak_aoi", "attempts_per_delivery"):
         assert figures[key] == [pytest.approx(1 / 0.3, rel=0.01)]
+
+
+@pytest.mark.parametrize("cuts", [(), (1, 700, 701, 4000)])
+def test_ages_that_do_not_fall_to_1_agree_with_counting_every_slot(cuts):
+    rng, slots = np.random.default_rng(2), np.arange(1, 5001)
+    success, aoi = rng.random((5000, 3)) < [0.5, 0.02, 0.002], np.ones((5000, 3), np.int64)
+    for row in range(1, 5000):
+        aoi[row] = np.where(success[row - 1], rng.integers(1, aoi[row - 1] + 1), aoi[row - 1] + 1)
+    opened = 1000 * slots + rng.integers(0, 500, 5000)
+    metrics = RunMetrics(build_scenario({"slot_ms": 1}))
+    for start, stop in itertools.pairwise([0, *cuts, 5000]):
+        rows = slice(start, stop)
+        ones, clock = 1 + 0 * aoi[rows], opened[rows]
+        times = SlotTimes(clock, clock, 0 * clock, ones, ones, ones < 0)
+        states = np.ones((stop - start, 5), np.uint16)
+        metrics.add(SlotBlock(start + 1, states, ones, ones > 0, success[rows], aoi[rows], times))
+    ages, shares = metrics.age_tail()
+    assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
+    assert metrics.figures()["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
+    in_us = opened[:, None] - np.append(opened[0] - 1000, opened)[slots[:, None] - aoi]
+    assert metrics.figures_in_ms()["mean_aoi_ms"] == pytest.approx(in_us.mean(0) / 1000, abs=1e-4)

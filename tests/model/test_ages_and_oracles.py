@@ -7,13 +7,13 @@ import pytest
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import dlf_regret_bound, iid_age, rotation_age, round_robin_age
-from monitor.metrics.ages import ages_through
 from monitor.metrics.run_metrics import RunMetrics
 from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.timing import TimeHistogram
 from shared.config.scenario import build_scenario
 from shared.model.closed_forms import best_rotation
 from shared.model.oracles import Oracle
+from shared.model.slot import next_age
 from shared.model.world import World
 
 # Two sources and μ = 0.5, 0.9, 0.7: channel 2 is best and 3 next. Source 1's rank is 1, 2, 1, 2.
@@ -32,19 +32,17 @@ def block(start=0, stop=4):
 
 
 def test_ages_of_a_short_trace():
-    ages, after = ages_through(SUCCESS, np.array([1, 1]))
-    assert ages.tolist() == AGES.tolist()
-    assert after.tolist() == [2, 1]
+    assert np.vectorize(next_age)(AGES, SUCCESS).tolist() == [*AGES[1:].tolist(), [2, 1]]
 
 
 def test_round_robin_on_a_short_trace():
-    played = Oracle("round-robin", World(SCENARIO)).play(block())
+    played = Oracle("round-robin", World(SCENARIO)).play(1, STATES)
     assert played.channel.tolist() == [[2, 3], [3, 2], [2, 3], [3, 2]]
     assert played.aoi.tolist() == [[1, 1], [2, 1], [1, 1], [1, 2]]
 
 
 def test_oldest_first_on_a_short_trace():
-    played = Oracle("oldest-first", World(SCENARIO)).play(block())
+    played = Oracle("oldest-first", World(SCENARIO)).play(1, STATES)
     assert played.channel.tolist() == [[2, 3], [2, 3], [2, 3], [3, 2]]
 
 
@@ -70,7 +68,7 @@ def test_oracles_follow_a_change_of_mu():
     changed = build_scenario(
         SCENARIO.model_dump() | {"mu_changes": [{"slot": 3, "mu": [1, 0.5, 0]}]}
     )
-    played = Oracle("round-robin", World(changed)).play(block())
+    played = Oracle("round-robin", World(changed)).play(1, STATES)
     assert played.channel.tolist() == [[2, 3], [3, 2], [1, 2], [2, 1]]
 
 

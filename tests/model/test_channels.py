@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from shared.config.scenario import build_scenario
-from shared.model.collisions import arbitrate
+from shared.model.collisions import COLLISION_RULES
 from shared.model.draws import ChannelDraws
+from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules, play_slot
 
 
 def draws(count, **settings):
@@ -11,11 +12,13 @@ def draws(count, **settings):
     return states.astype(bool), lots
 
 
-def outcome(choices, states, lots, all_lose=False):
-    acquired, success = [None] * len(choices), [None] * len(choices)
-    tiers = [[0] * len(states)] * len(choices)
-    arbitrate(choices, states, lots, tiers, all_lose, [9] * len(states), acquired, success)
-    return acquired, success
+def outcome(choices, states, lots, rule="random-winner"):
+    count = len(choices)
+    result = SlotResult(choices, *([None] * count for _ in range(3)))
+    state = ModelState(*([1] * count for _ in range(3)), [9] * len(states))
+    drawn = SlotDraws(states, lots, [[0] * len(states)] * count)
+    play_slot(COLLISION_RULES[rule], SlotRules(False, [0] * count), state, 1, drawn, result)
+    return result.acquired, result.success
 
 
 def test_channels_have_their_mu_and_are_independent():
@@ -35,7 +38,7 @@ def test_one_slot_by_hand():
 
 
 def test_under_all_lose_only_a_lone_source_acquires():
-    assert outcome([2, 1, 2], [True, True], [0.1, 0.1], all_lose=True)[0] == [False, True, False]
+    assert outcome([2, 1, 2], [True, True], [0.1, 0.1], "all-lose")[0] == [False, True, False]
 
 
 def test_winners_are_uniform_whatever_the_channels_state():

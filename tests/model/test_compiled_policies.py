@@ -200,7 +200,8 @@ def test_with_a_numba_that_cannot_be_used_a_run_is_uncompiled_and_says_why(cause
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
     variables = {cause: "1"} if cause.isupper() else {"PYTHONPATH": path}
     script = (
-        "from aoi_testbed.sweeps.engine import simulate; from shared.config.scenario import Scenario;"
+        "from aoi_testbed.sweeps.engine import simulate;"
+        "from shared.config.scenario import Scenario;"
         "print(simulate(Scenario(policy=['seats'], slots=200), print).figures()['trace_sha256'])"
     )
     said = subprocess.check_output([sys.executable, "-c", script], env=os.environ | variables)

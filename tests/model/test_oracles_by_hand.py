@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from monitor.metrics.slot_block import SlotBlock
 from shared.config.scenario import build_scenario
 from shared.model.oracles import Oracle
 from shared.model.world import World
@@ -15,8 +14,7 @@ def replayed(oracle, mu, sources, states, cut, **keys):
     states = np.array([[digit == "1" for digit in row] for row in states.split()])
     channels, ages = [], []
     for first, rows in ((0, states[:cut]), (cut, states[cut:])):
-        zeros = np.zeros((len(rows), sources), dtype=np.int64)
-        played = playing.play(SlotBlock(first + 1, rows, zeros, zeros > 0, zeros > 0, zeros))
+        played = playing.play(first + 1, rows)
         channels += ["".join(map(str, row)) for row in played.channel]
         ages += ["".join(map(str, row)) for row in played.aoi]
     return " ".join(channels), " ".join(ages)

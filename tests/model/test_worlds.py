@@ -18,9 +18,7 @@ from shared.model.world import World
 
 def replayed(scenario, name="max-weight", run=in_python, states=None):
     states = ChannelDraws(scenario).take(scenario.slots)[0] if states is None else states
-    zeros = np.zeros((len(states), scenario.sources), np.int64)
-    block = SlotBlock(1, states, zeros, zeros > 0, zeros > 0, zeros)
-    return Oracle(name, World(scenario), run).play(block)
+    return Oracle(name, World(scenario), run).play(1, states)
 
 
 def would_succeed(scenario):

@@ -12,8 +12,6 @@ import pytest
 import aoi_testbed
 from aoi_testbed.cli import app
 from aoi_testbed.compose.project import read_scenario
-from aoi_testbed.sweeps import digest
-from shared.config.scenario import build_scenario
 from shared.errors import InputError
 from shared.errors import TestbedError as Failure
 from source_agent import Policy
@@ -234,13 +232,6 @@ def test_a_timed_sweep_tells_the_true_horizon_and_varies_whole_lists_of_times(sc
     vary = "impairments.measured_ms=[1,2],[30,40]"
     cells = aoi_testbed.sweep(out=scratch(), report=False, vary=vary, **given).summary["cells"]
     assert [cell["miss_rate"]["mean"] for cell in cells] == [0, 1]
-
-
-def test_a_timed_sweep_is_told_from_one_of_other_code(monkeypatch):
-    timed, lock_step = build_scenario({"slot_ms": 1}), build_scenario({})
-    before = digest.code_digest(timed), digest.code_digest(lock_step)
-    monkeypatch.setattr(digest, "timed_digest", lambda: "edited")
-    assert digest.code_digest(timed) != before[0] and digest.code_digest(lock_step) == before[1]
 
 
 class Broken(Policy):

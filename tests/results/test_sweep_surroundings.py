@@ -10,6 +10,7 @@ import pytest
 from aoi_testbed.sweeps import digest
 from aoi_testbed.sweeps.jit import compiled
 from monitor import load_sweep
+from shared.config.scenario import build_scenario
 from support.basics import ROOT
 from support.processes import clean_trace
 
@@ -42,20 +43,38 @@ def test_a_damaged_cache_is_replaced(double, tmp_path, pattern, kept_bytes):
     assert double().stats.cache_hits
 
 
+def own_digest():
+    digest.modules_digest.cache_clear()
+    try:
+        return digest.code_digest(build_scenario({}))
+    finally:
+        digest.modules_digest.cache_clear()
+
+
 @pytest.mark.parametrize("package", ["numpy", "numba"])
 def test_another_version_of_what_draws_is_other_code(monkeypatch, package):
-    before, others = digest.own_digest(), digest.package_versions() | {package: "0.1"}
+    before, others = own_digest(), digest.package_versions() | {package: "0.1"}
     monkeypatch.setattr(digest, "package_versions", lambda: others)
-    assert digest.own_digest.__wrapped__() != before
+    assert own_digest() != before
 
 
-@pytest.mark.parametrize("file", ["source_agent/loading.py", "source_agent/policy.py"])
-def test_a_change_to_how_policies_are_loaded_is_other_code(monkeypatch, tmp_path, file):
-    shutil.copytree(ROOT / "source_agent", tmp_path / "source_agent")
+def test_the_digest_finds_the_modules_that_a_result_depends_on(monkeypatch, tmp_path):
+    for package in ("aoi_testbed", "channel_broker", "monitor", "shared", "source_agent"):
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])
     monkeypatch.setattr(digest, "_ROOT", tmp_path)
-    before = digest.own_digest.__wrapped__()
-    (tmp_path / file).write_text((ROOT / file).read_text() + "\nCHANGED = True\n")
-    assert digest.own_digest.__wrapped__() != before
+
+    def is_noticed(file, line="CHANGED = True"):
+        before = own_digest()
+        with (tmp_path / file).open("a") as text:
+            print(line, file=text)
+        return own_digest() != before
+
+    assert not is_noticed("shared/model/new.py")
+    assert is_noticed("shared/model/slot.py", "from shared.model import new")
+    assert is_noticed("shared/model/new.py")
+    assert is_noticed("source_agent/policies/settle.py")
+    assert is_noticed("channel_broker/transport/link_emulator.py")
+    assert not is_noticed("monitor/dashboard/server.py")
 
 
 def without(package):

@@ -23,12 +23,11 @@ def test_no_module_imports_itself_by_way_of_others():
 
 def test_the_channel_brokers_parts_neither_set_nor_reach_through_each_other():
     found = []
-    for path in (ROOT / "channel_broker").glob("*.py"):
+    for path in (ROOT / "channel_broker").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute):
                 text = ast.unparse(node)
                 is_set = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) != "self"
-                is_set &= text != "bits.state"  # numpy's, and no part
                 if is_set or re.fullmatch(r"self(\.\w+){3,}", text):
                     found.append(f"{path.name}:{node.lineno}: {text}")
     assert not found

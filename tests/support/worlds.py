@@ -1,5 +1,7 @@
 """A scenario with every convenience taken away, and a policy that shows any error in its input."""
 
+import numpy as np
+
 from source_agent import Policy
 
 
@@ -25,3 +27,11 @@ EVERYTHING = {
     "policy": TOUCHY,
     "seed": 3,
 }
+
+
+def recounted_ages(success):
+    """The ages on entering each slot, worked out without the model."""
+    ages = np.ones(success.shape, np.int64)
+    for row in range(1, len(ages)):
+        ages[row] = np.where(success[row - 1], 1, ages[row - 1] + 1)
+    return ages

@@ -15,7 +15,7 @@ import numpy as np
 from aoi_testbed.sweeps.compiler.fields import FieldType
 from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
 from aoi_testbed.sweeps.compiler.translation import RELEASE, Translation, is_held_outside
-from aoi_testbed.sweeps.digest import compiler_digest
+from aoi_testbed.sweeps.digest import modules_digest
 from aoi_testbed.sweeps.jit import compiled
 from shared.errors import TestbedError
 from shared.system.files import write_text
@@ -47,7 +47,8 @@ def _entry(text: str) -> Any:
     except Exception as error:
         raise _Rejected(f"this numpy or numba is not known to the compiler: {error}", 1) from None
 
-    name = f"aoi_compiled_{hashlib.sha256((compiler_digest() + text).encode()).hexdigest()[:24]}"
+    compiler = modules_digest(__name__, f"{__package__}.exact")
+    name = f"aoi_compiled_{hashlib.sha256((compiler + text).encode()).hexdigest()[:24]}"
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(_kept_copy(name, text) or f"<{name}.py>")
     exec(compile(text, module.__file__, "exec"), vars(module))

@@ -20,8 +20,8 @@ GAVE_UP = -1
 _HEAD = """from math import inf, nan
 import numpy as np
 from aoi_testbed.sweeps.compiler import exact, internals
-from aoi_testbed.sweeps.compiler.fields import Kind
-channel_count = internals.field("channels", 1, Kind("int64"), False)[0]"""
+from aoi_testbed.sweeps.compiler.fields import FieldType
+channel_count = internals.field("channels", 1, FieldType("int64"), False)[0]"""
 
 _ENTRY = """def entry(state, task, slot, value, acquired, success):
     try:
