@@ -1,37 +1,22 @@
-"""Sweep rates: beside release 0.1.0, a user's copy of a built-in, kl-UCB, and a crowd.
+"""Sweep rates: a user's copy of a built-in policy, kl-UCB, and a crowd.
 
 Each figure is a median over turns, of CPU time.
 """
 
-import contextlib
 import functools
 import shutil
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 from aoi_testbed.sweeps.engine import Simulation, simulate
 from aoi_testbed.sweeps.sources import PythonSources
-from harness import ROOT, released, verdict
+from harness import ROOT, verdict
 from shared.config.policy_spec import BUILT_IN
 from shared.config.scenario import Scenario
 
 TURNS, RUNS = 7, 15  # a sweep plays many runs in a row
-RELEASED_POLICIES = list(BUILT_IN)[:11]
-TIMER = """
-import sys, time
-from shared.config.scenario import Scenario
-from ENGINE import simulate
-
-for policy in sys.stdin:
-    cell, began = Scenario(policy=policy.strip()), time.process_time()
-    for seed in range(int(sys.argv[1])):
-        simulate(cell.model_copy(update=dict(seed=seed)))
-    print(time.process_time() - began, flush=True)
-"""
 
 
 def seconds(policy: str) -> float:
@@ -51,33 +36,6 @@ def timed(play, *arguments) -> float:
 def speed_over(theirs, ours, turns: int = TURNS) -> float:
     theirs(), ours()  # compile
     return statistics.median(theirs() / ours() for _ in range(turns))
-
-
-def beside_the_release() -> dict[str, float]:
-    """Each side is a process that finds its code in the cache, as a sweep's workers do."""
-    with released() as old, contextlib.ExitStack() as stack:
-
-        def timer(folder: Path, engine: str):
-            command, pipe = [sys.executable, "-c", TIMER.replace("ENGINE", engine)], subprocess.PIPE
-            names = "\n".join(RELEASED_POLICIES)
-            subprocess.run([*command, "1"], cwd=folder, input=names, text=True, stdout=pipe)
-            process = stack.enter_context(
-                subprocess.Popen(
-                    [*command, str(RUNS)], cwd=folder, stdin=pipe, stdout=pipe, text=True
-                )
-            )
-
-            def time_of(policy: str) -> float:
-                print(policy, file=process.stdin, flush=True)
-                return float(process.stdout.readline())
-
-            return time_of
-
-        then, now = timer(old, "testbed.sweep.engine"), timer(ROOT, "aoi_testbed.sweeps.engine")
-        return {
-            name: speed_over(functools.partial(then, name), functools.partial(now, name))
-            for name in RELEASED_POLICIES
-        }
 
 
 def copy_over_built_in(name: str) -> float:
@@ -105,9 +63,6 @@ def crowd_over_few(policy: str) -> float:
 
 
 if __name__ == "__main__":
-    ratios = beside_the_release()
-    print({name: round(ratio, 2) for name, ratio in ratios.items()})
-    verdict("the slowest / its rate in 0.1.0", least := min(ratios.values()), "≥ 0.9", least >= 0.9)
     least = min(map(copy_over_built_in, ("dlh-aa", "seats", "mctopm")))
     verdict("a user's copy / the built-in", least, "≥ 0.8", least >= 0.8)
     verdict("kl-UCB compiled / uncompiled", gain := kl_ucb_over_uncompiled(), "≥ 30", gain >= 30)

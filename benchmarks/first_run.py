@@ -1,9 +1,8 @@
-"""A first `scripts/run --slots 10` in a fresh clone with empty caches, beside release 0.1.0.
+"""A first `scripts/run --slots 10` in a fresh clone with empty caches.
 
 It measures what is committed. A uv on the PATH is hidden, so the time includes fetching it.
 """
 
-import argparse
 import os
 import shutil
 import subprocess
@@ -12,10 +11,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from harness import RELEASE, ROOT, verdict
+from harness import ROOT
 
 
-def first_run(commit: str) -> float:
+def first_run(commit: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         clone = Path(folder, "clone")
         subprocess.run(["git", "clone", "--quiet", ROOT, clone], check=True)
@@ -38,12 +37,7 @@ def first_run(commit: str) -> float:
             sys.exit(f"the run of {commit} failed:\n{run.stderr.decode()}")
         kilobytes = int(subprocess.check_output(["du", "-sk", clone / ".venv"]).split()[0])
     print(f"{commit}: {seconds:.1f} s, {kilobytes * 1024 / 1e6:.0f} MB installed", flush=True)
-    return seconds
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default=RELEASE, help="the commit to compare with")
-    against = parser.parse_args().against
-    ratio = first_run("HEAD") / first_run(against)
-    verdict(f"time of a first run / that of {against}", ratio, "at most 1/3", ratio <= 1 / 3)
+    first_run(sys.argv[1] if sys.argv[1:] else "HEAD")

@@ -19,9 +19,7 @@ import psutil
 from shared.system.ports import LOOPBACK, claim_port
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "b6e6ac6"  # 0.1.0
-_RELEASED_ENTRY = "from testbed.cli import main; main()"
-_RELEASE_ALONE_NEEDS = "uplot-python==1.1.1"
+RELEASE = "82f195f"  # the latest
 COMMAND = str(Path(sys.executable).with_name("aoi-testbed"))
 
 
@@ -42,8 +40,6 @@ def released():
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        install = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--no-deps"]
-        subprocess.run([*install, "--target", folder, _RELEASE_ALONE_NEEDS], check=True)
         yield Path(folder)
 
 
@@ -55,7 +51,7 @@ class Run:
         folder = Path(self._temporary.name)
         self.out, self._log = folder / "out", folder / "log"
         (folder / "scenario.toml").write_text(scenario or "# the defaults")
-        command = [sys.executable, "-c", _RELEASED_ENTRY] if code else [COMMAND]
+        command = [sys.executable, "-m", "aoi_testbed"]
         words = [*command, "run", "scenario.toml", "--out", "out", "--no-report", *map(str, flags)]
         # Python keeps compiled modules, as it does for a user.
         variables = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": str(code or ROOT)}

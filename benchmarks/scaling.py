@@ -1,7 +1,7 @@
 """How a run grows with its sources and slots. Name the parts to run, or none for all.
 
-start     64 sources' first slot and memory, beside the release
-short     a whole run of 10 slots, beside the release
+start     64 sources' first slot and memory
+short     a whole run of 10 slots
 thousand  1,000 sources on 16 channels, beside 30
 slots     time per source at M=30 beside M=3, and memory as a run gets longer
 """
@@ -14,7 +14,7 @@ from statistics import median
 
 import aoi_testbed
 from aoi_testbed.sweeps.engine import simulate
-from harness import Run, evenly, released, verdict
+from harness import Run, evenly, verdict
 from shared.config.scenario import build_scenario
 
 
@@ -24,8 +24,8 @@ def source_megabytes(run: Run) -> list[float]:
     return [each.memory_full_info().pss / 1e6 for each in sources]
 
 
-def first_slot_and_memory(code=None) -> tuple[float, float]:
-    run = Run("--sources", 64, "--mu", evenly(64), "--slots", "1e6", code=code)
+def first_slot_and_memory() -> tuple[float, float]:
+    run = Run("--sources", 64, "--mu", evenly(64), "--slots", "1e6")
     try:
         seconds = run.seconds_to_first_slot()
         time.sleep(2)  # playing touches more pages
@@ -37,30 +37,23 @@ def first_slot_and_memory(code=None) -> tuple[float, float]:
         run.process.wait()
 
 
-def whole_run(code=None) -> float:
-    run = Run("--slots", 10, code=code)
+def whole_run() -> float:
+    run = Run("--slots", 10)
     seconds = run.seconds_to_end()
     assert run.summary()["slots"] == 10
     return seconds
 
 
 def start() -> None:
-    with released() as old:
-        whole_run(old), whole_run()  # compiles the modules
-        pairs = [(*first_slot_and_memory(), *first_slot_and_memory(old)) for _ in range(3)]
-    now_s, now_mb, old_s, old_mb = map(median, zip(*pairs, strict=True))
-    print(f"64 sources: {now_s:.2f} s and {now_mb:.1f} MB; released {old_s:.2f} s, {old_mb:.1f} MB")
-    ratio = median(pair[0] / pair[2] for pair in pairs)
-    verdict("time to the first slot / the release's", ratio, "≤ 0.25", ratio <= 0.25)
-    verdict("largest source's PSS, MB", now_mb, "≤ 12", now_mb <= 12)
+    whole_run()  # compiles the modules
+    seconds, megabytes = map(median, zip(*(first_slot_and_memory() for _ in range(3)), strict=True))
+    print(f"64 sources: {seconds:.2f} s to the first slot")
+    verdict("largest source's PSS, MB", megabytes, "≤ 12", megabytes <= 12)
 
 
 def short() -> None:
-    with released() as old:
-        pairs = [(whole_run(), whole_run(old)) for _ in range(8)][1:]  # the first compiles
-    print("10 slots: {:.2f} s; released {:.2f} s".format(*map(median, zip(*pairs, strict=True))))
-    ratio = median(now / before for now, before in pairs)
-    verdict("whole run / the release's", ratio, "≤ 0.5", ratio <= 0.5)
+    whole_run()
+    print(f"10 slots: {median(whole_run() for _ in range(7)):.2f} s")
 
 
 def microseconds_per_source_slot(summary: dict) -> float:

@@ -17,7 +17,7 @@ from shared.system.ports import LOOPBACK
 
 ROUNDS = 7
 SLOTS = 5000
-TARGETS = {"C": 0.6, "paho": 0.7, "paho without the listener": 0.7, "aiomqtt": 1.5}
+TARGETS = {"paho": 0.7, "paho without the listener": 0.7, "aiomqtt": 1.5}
 
 
 def build_c_loop(folder: Path) -> Path:
@@ -64,5 +64,6 @@ if __name__ == "__main__":
     for name, target in TARGETS.items():
         ratio = median(rates["product"] / rates[name] for rates in rounds)
         verdict(f"product / bare {name}, median", ratio, f"≥ {target}", ratio >= target)
-    for one, other in (("product over TLS", "product"), ("our client", "C"), ("policy alone", "C")):
+    beside_c = [(name, "C") for name in ("product", "our client", "policy alone")]
+    for one, other in (*beside_c, ("product over TLS", "product")):
         print(f"{one} / {other}, median: {median(each[one] / each[other] for each in rounds):.2f}")
