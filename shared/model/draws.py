@@ -36,8 +36,8 @@ class ChannelDraws:
         shape = (count, self._channels)
         draws, states = self._states.random(shape), np.zeros(shape, np.uint16)
         factors = self._bursts.factors(count) if self._bursts else None
-        for span, chances in self._world.spans(self._next_slot, count):
-            mu = chances.rows[:, None, :]
+        for span, table in self._world.spans(self._next_slot, count):
+            mu = table.rows[:, None, :]
             if len(mu) == 1 and factors is None:  # the usual case, in a form that numpy is quick at
                 states[span] = draws[span] < np.tile(mu[0], (span.stop - span.start, 1))
                 continue

@@ -45,8 +45,8 @@ def twins_in(world: World) -> dict[str, str]:
     if world.has_one_mu and world.has_equal_weights:
         twins[MAX_WEIGHT] = OLDEST_FIRST
     if BEST_ROTATION in oracles_of(world) and not scenario.mu_changes:
-        ((_, chances),) = world.spans(1, 1)
-        mu = tuple(chances.rows[0].tolist())
+        ((_, table),) = world.spans(1, 1)
+        mu = tuple(table.rows[0].tolist())
         ranked, best = (_lineup(mu, scenario.sources, each) for each in (False, True))
         if np.array_equal(ranked, best):
             twins[BEST_ROTATION] = ROUND_ROBIN

@@ -26,7 +26,7 @@ class MuTable:
 
 
 @functools.lru_cache(maxsize=64)
-def _chances(rows: Rows, sources: int) -> MuTable:
+def _mu_table(rows: Rows, sources: int) -> MuTable:
     table = np.array(rows if len(set(rows)) > 1 else rows[:1])
     above = [len(table) - np.sort(column).searchsorted(column, "right") for column in table.T]
     return MuTable(table, np.broadcast_to(np.array(above).T, (sources, len(above))).copy())
@@ -42,7 +42,7 @@ class World:
 
     def spans(self, first_slot: int, count: int) -> Iterator[tuple[slice, MuTable]]:
         for span, stage in self.scenario.stages(first_slot, count):
-            yield span, _chances(stage.source_mu or (stage.mu,), self.scenario.sources)
+            yield span, _mu_table(stage.source_mu or (stage.mu,), self.scenario.sources)
 
     @functools.cached_property
     def sleeps(self) -> list[int]:
