@@ -127,7 +127,7 @@ services:
       source: { condition: service_started }
     healthcheck: *connected
 
-  # The first to be stopped, which ends the run. The channel broker alone can so be restarted.
+  # Compose stops this first, and it ends the run. So restarting only the channel broker does not.
   stopper:
     <<: *common
     command: ["stopper"]

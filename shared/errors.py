@@ -20,7 +20,7 @@ class InputError(TestbedError):
 
 
 def printable(text: object, limit: int = 60) -> str:
-    """Foreign text cut to one short line that cannot steer a terminal."""
+    """Cut untrusted text to one short line, without characters that control a terminal."""
     whole = str(text)
     shown = "".join(char if char.isprintable() else "?" for char in whole[:limit])
     return shown + "..." if len(whole) > limit else shown

@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
-from aoi_testbed.cli import devices, policies, results, roles, run, sweep
+from aoi_testbed.cli import devices, experiments, policies, results, roles
 from aoi_testbed.cli.command import CheckedCommand, ScenarioCommand, SweepCommand
 from aoi_testbed.console.exits import exit_with
 from aoi_testbed.launch.fork_server import start_fork_server_early
+from shared.errors import InputError
 
 app = typer.Typer(
     name="aoi-testbed",
@@ -22,20 +23,22 @@ app = typer.Typer(
 
 _WITHOUT_PROCESSES = {"--in-process", "--virtual-time", "--help", "-h"}
 _OBJECTS_PER_COLLECTION = 100_000
-_KINDS: dict[object, type[CheckedCommand]] = {
-    run.run: ScenarioCommand,
+_COMMAND_CLASSES: dict[object, type[CheckedCommand]] = {
+    experiments.run: ScenarioCommand,
     roles.channel_broker: ScenarioCommand,
-    sweep.sweep: SweepCommand,
+    experiments.sweep: SweepCommand,
 }
 
 for _panel, _commands in {
-    "Experiments": (run.run, sweep.sweep, sweep.paper, policies.policies),
+    "Experiments": (experiments.run, experiments.sweep, experiments.paper, policies.policies),
     "Results": (results.export, results.report),
     "Devices and faults": (devices.check_agent, devices.bridge, devices.faults),
     "One role, on any host": (roles.source, roles.channel_broker, roles.monitor),
 }.items():
     for _command in _commands:
-        app.command(cls=_KINDS.get(_command, CheckedCommand), rich_help_panel=_panel)(_command)
+        app.command(cls=_COMMAND_CLASSES.get(_command, CheckedCommand), rich_help_panel=_panel)(
+            _command
+        )
 
 
 @app.callback(invoke_without_command=True)
@@ -62,7 +65,7 @@ def main() -> None:
 
 @contextlib.contextmanager
 def _as_launcher() -> Iterator[None]:
-    """In a short run, collections during the imports and at the exit would be much of the time."""
+    """Collect garbage rarely: in a short run, that would otherwise take much of the time."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     with start_fork_server_early():
         yield
@@ -70,9 +73,7 @@ def _as_launcher() -> Iterator[None]:
 
 
 def _invoke() -> int:
-    from shared.errors import InputError
-
-    # Only a guess, since reading the flags takes imports as long as the template's.
+    # This is a guess: parsing the flags needs imports that take as long as the fork server's.
     words = sys.argv[1:]
     will_fork = words[:1] == ["run"] and not _WITHOUT_PROCESSES.intersection(words)
     try:

@@ -1,4 +1,4 @@
-"""Commands that check for what the parser would pass over, or refuse without a remedy."""
+"""Command classes that catch mistakes which the parser would ignore or explain badly."""
 
 import itertools
 import os
@@ -21,7 +21,7 @@ def _is_stray(word: str) -> bool:
 
 class CheckedCommand(TyperCommand):
     def complete(self) -> None:
-        """Adds the flags that would slow every other command's start."""
+        """Add the flags whose imports would slow down the start of every other command."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         self.complete()
@@ -105,7 +105,7 @@ def _options(command: CheckedCommand) -> dict[str, Any]:
     }
 
 
-def _written(flag: str, mark: str, values: list[str]) -> str:
+def _as_typed(flag: str, mark: str, values: list[str]) -> str:
     return f"{flag} {printable(shlex.quote(mark.join(each.strip(mark) for each in values)), 200)}"
 
 
@@ -114,7 +114,7 @@ def _repeated(option: Any, flag: str, first: str, value: str) -> str:
     problem = f"{flag} is given twice; give it once"
     if option.name == "policy" and option.metavar == "NAMES":
         return (
-            f"{problem}: {_written(flag, ',', [first, value])} names one per source, "
+            f"{problem}: {_as_typed(flag, ',', [first, value])} names one per source, "
             "and 'sweep --policies' compares them"
         )
     is_list = _JOINED_BY.get(option.metavar) == ","
@@ -126,5 +126,5 @@ def _split_value(option: Any, flag: str, words: list[str]) -> str:
         return f"{flag} takes no value, and there is no scenario file {printable(words[1])}"
     if mark := _JOINED_BY.get(option.metavar):
         words = [word for word in words if word.strip(mark)]
-        return f"{flag} takes one word; write {_written(flag, mark, words)}"
+        return f"{flag} takes one word; write {_as_typed(flag, mark, words)}"
     return f"{flag} takes one word, and the next is no scenario file; put the value in quotes"

@@ -1,7 +1,8 @@
 """Flags that several commands share. Those of the scenario come from its declarations."""
 
+import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,12 +11,7 @@ from shared.system.ports import LOOPBACK
 
 LOCAL_SERVER = f"mqtt://{LOOPBACK}:1883"
 
-
-def mqtt_flag(*names: str, about: str, metavar: str, envvar: str, **more: Any) -> Any:
-    return typer.Option(
-        *names, help=about, metavar=metavar, envvar=envvar, rich_help_panel="MQTT", **more
-    )
-
+_mqtt_option = functools.partial(typer.Option, rich_help_panel="MQTT")
 
 ScenarioFile = Annotated[
     Path | None,
@@ -39,27 +35,27 @@ Report = Annotated[bool, typer.Option(help="Write report.html and its figures at
 
 Broker = Annotated[
     str | None,
-    mqtt_flag(
-        about="MQTT server, as mqtt://[USER@]HOST[:PORT] or mqtts://...",
+    _mqtt_option(
+        help="MQTT server, as mqtt://[USER@]HOST[:PORT] or mqtts://...",
         metavar="URL",
         envvar="AOI_BROKER",
     ),
 ]
 Username = Annotated[
-    str | None, mqtt_flag(about="User name on the server.", metavar="NAME", envvar="AOI_USERNAME")
+    str | None, _mqtt_option(help="User name on the server.", metavar="NAME", envvar="AOI_USERNAME")
 ]
 Password = Annotated[
     str | None,
-    mqtt_flag(
-        about="Password. Prefer the variable: other users can read a command line.",
+    _mqtt_option(
+        help="Password. Prefer the variable: other users can read a command line.",
         metavar="TEXT",
         envvar="AOI_PASSWORD",
     ),
 ]
 CaFile = Annotated[
     Path | None,
-    mqtt_flag(
-        about="Certificate authority for mqtts://.",
+    _mqtt_option(
+        help="Certificate authority for mqtts://.",
         metavar="FILE",
         envvar="AOI_CA_FILE",
         parser=user_path,
@@ -67,27 +63,26 @@ CaFile = Annotated[
 ]
 Namespace = Annotated[
     str | None,
-    mqtt_flag(
-        about="Topic level that keeps runs on one server apart.",
+    _mqtt_option(
+        help="Topic level that keeps runs on one server apart.",
         metavar="NAME",
         envvar="AOI_NAMESPACE",
     ),
 ]
 Port = Annotated[
     int | None,
-    typer.Option(
+    _mqtt_option(
         help="Port on which outside devices connect.",
         min=1,
         max=65535,
         envvar="AOI_PORT",
         show_default="a free one; 11883 on the LAN",
-        rich_help_panel="MQTT",
     ),
 ]
 Listen = Annotated[
     str,
-    mqtt_flag(
-        about="Address on which outside devices connect. 0.0.0.0 opens the server to the LAN, "
+    _mqtt_option(
+        help="Address on which outside devices connect. 0.0.0.0 opens the server to the LAN, "
         "where each device needs its own generated password.",
         metavar="IP",
         envvar="AOI_LISTEN",

@@ -74,8 +74,8 @@ def source(
         from aoi_testbed.launch.source_group import plan_group, run_group
 
         endpoint = parse_endpoint(broker or options.LOCAL_SERVER, username, password, ca_file)
-        seats = plan_group(count, name, number, endpoint, passwords)
-        return run_group(seats, Topics(namespace), policy, wait or math.inf)
+        members = plan_group(count, name, number, endpoint, passwords)
+        return run_group(members, Topics(namespace), policy, wait or math.inf)
     if passwords:
         raise InputError("--passwords is for --count; one source takes AOI_PASSWORD")
     from source_agent.agent import SourceAgent
@@ -112,7 +112,7 @@ def channel_broker(
     """
     from aoi_testbed.inputs.folders import check_folder
     from aoi_testbed.inputs.settings import gather_settings, on_the_wall_clock, resolve_scenario
-    from aoi_testbed.launch.broker_process import notes_in, run_channel_broker, usual_notes_folder
+    from aoi_testbed.launch.broker_process import default_log_folder, log_path, run_channel_broker
     from shared.mqtt.endpoint import parse_endpoint
 
     settings = on_the_wall_clock(gather_settings(scenario_file, context.obj), "channel-broker")
@@ -123,7 +123,7 @@ def channel_broker(
     topics = Topics(namespace)
     if notes:
         check_folder(notes, run=True, sweep=True)
-    file = notes_in(notes or usual_notes_folder(), scenario, topics, endpoint)
+    file = log_path(notes or default_log_folder(), scenario, topics, endpoint)
     return run_channel_broker(scenario, topics, endpoint, file)
 
 

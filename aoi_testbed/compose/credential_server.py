@@ -1,7 +1,7 @@
-"""Beside the MQTT server: hands each source's container its orders, its login and its policy.
+"""Runs in the mqtt container, and gives each source container its arguments, login and policy.
 
-The caller says nothing. Docker's name for the address that it calls from decides what it gets:
-a line of JSON, then a tar archive.
+The caller sends nothing. It is identified by Docker's name for its address, and receives a line of
+JSON followed by a tar archive.
 """
 
 import asyncio
@@ -42,7 +42,7 @@ def _scenario_as_of(_version: object) -> Scenario:
 
 
 def _scenario() -> Scenario:
-    """This container may outlast a run, and the file be edited for the next."""
+    """The scenario is read again if its file changed, since this container may outlast a run."""
     version = None
     with contextlib.suppress(OSError):
         if file := os.environ.get("AOI_SCENARIO"):
@@ -51,19 +51,19 @@ def _scenario() -> Scenario:
 
 
 @functools.cache
-def _say_once(text: str) -> None:
+def _log_once(text: str) -> None:
     log.info("%s", text)
 
 
-def _say_what_is_withheld(paths: set[Path]) -> None:
+def _log_withheld(paths: set[Path]) -> None:
     names = [printable(path) for path in sorted(paths, key=lambda path: (len(path.parts), path))]
     if names:
         more = f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
-        _say_once(f"kept from the sources: {', '.join(names[:_NAMES_SHOWN])}{more}")
+        _log_once(f"kept from the sources: {', '.join(names[:_NAMES_SHOWN])}{more}")
 
 
 def check_project() -> tuple[str, ...]:
-    """Refuses what no run could start with. Returns the outside devices' names."""
+    """Raise if no run could start with these settings. Return the outside devices' names."""
     warn_of_unknown_variables()
     scenario = _scenario()
     files = PolicyFiles(scenario)
@@ -77,22 +77,22 @@ def pack(container: int, aliases: Sequence[str]) -> tuple[list[dict[str, Any]], 
     scenario, containers = _scenario(), int(os.environ["AOI_CONTAINERS"])
     numbers = range(container, scenario.built_in + 1, containers) if container <= containers else ()
     if len(numbers) > 1:
-        _say_once(
+        _log_once(
             f"warning: sources {', '.join(map(str, numbers))} share a container, and are not "
             f"sealed from each other; set AOI_SOURCES={scenario.sources} to give each its own"
         )
     elif container > containers:
-        _say_once(
+        _log_once(
             f"warning: container source-{container} is idle, as --scale adds no source; for "
             f"{container} sources in a container each, set AOI_SOURCES={container} instead"
         )
     elif not numbers:
-        _say_once(f"container source-{container} is idle: the run has no source for it")
+        _log_once(f"container source-{container} is idle: the run has no source for it")
     names, files = source_names(scenario, aliases), PolicyFiles(scenario)
     agents = [source_orders(scenario, number, names) for number in numbers]
     for agent in agents:
         agent["policy"] = agent["policy"] and files.add(agent["policy"])
-    _say_what_is_withheld(files.withheld)
+    _log_withheld(files.withheld)
     return agents, files.archive()
 
 
@@ -110,7 +110,7 @@ class CredentialServer:
                 passwords = [self._passwords[agent["name"]] for agent in agents]
                 reply = {"agents": agents, "passwords": passwords, "bytes": len(archive)}
             except TestbedError as error:  # its text may quote the scenario
-                _say_once(f"error: {error}")
+                _log_once(f"error: {error}")
                 reply, archive = {"refused": True, "bytes": 0}, b""
             caller.write(json.dumps(reply).encode() + b"\n" + archive)
             await caller.drain()

@@ -9,13 +9,18 @@ import socket
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from aoi_testbed.compose import layout
-from aoi_testbed.compose.health import report_health
-from aoi_testbed.compose.ownership import become_reader, become_user, drop_root, give_to_user
+from aoi_testbed.compose import container
+from aoi_testbed.compose.container import (
+    become_reader,
+    become_user,
+    drop_root,
+    give_to_user,
+    report_health,
+)
+from aoi_testbed.compose.stopper import RunStopper
 from aoi_testbed.console.exits import exit_with
 from aoi_testbed.launch.role_process import check_fits_our_server, run_on_slot_path, source_names
 from aoi_testbed.launch.server import access
-from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS, kept_passwords, read_passwords
 from shared import limits
 from shared.errors import COMPLETE, InputError, TestbedError
 from shared.mqtt.endpoint import Endpoint
@@ -26,18 +31,20 @@ from shared.system.files import write_text
 log = logging.getLogger("aoi_testbed.compose")
 
 _TOPICS = Topics()
-_EVERYWHERE = "0.0.0.0"  # of this container; Compose decides what the host exposes
-_FIRST_PROGRESS_S, _RAREST_PROGRESS_S = 2, 30
+_ALL_INTERFACES = "0.0.0.0"  # of this container; Compose decides what the host exposes
+_FIRST_PROGRESS_S, _MAX_PROGRESS_S = 2, 30
 
 
 def _login(name: str) -> Endpoint:
-    file = layout.ROLE_PASSWORDS
-    password = read_passwords(file, file.read_text(encoding="utf-8"))[name]
-    return Endpoint(layout.SERVER_HOST, layout.ROLES_PORT, name, password)
+    file = container.ROLE_PASSWORDS
+    password = access.parse_passwords(file, file.read_text(encoding="utf-8"))[name]
+    return Endpoint(container.SERVER_HOST, container.ROLES_PORT, name, password)
 
 
 def _aliases() -> list[str]:
-    return layout.ALIASES.read_text(encoding="utf-8").split() if layout.ALIASES.exists() else []
+    return (
+        container.ALIASES.read_text(encoding="utf-8").split() if container.ALIASES.exists() else []
+    )
 
 
 def _mqtt() -> int:
@@ -49,7 +56,6 @@ def _mqtt() -> int:
 def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
     from aoi_testbed.compose.credential_server import CredentialServer, check_project
     from aoi_testbed.launch.server.find_mosquitto import find_mosquitto
-    from aoi_testbed.launch.server.invitation import own_invitation
     from aoi_testbed.launch.server.serve import serve
 
     devices = reader.submit(check_project).result()
@@ -58,32 +64,39 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
     if access.is_lan(listen):
         if not devices:
             raise InputError("AOI_LISTEN is for outside devices: set AOI_EXTERNAL too")
-        device_passwords = kept_passwords(DEVICE_PASSWORDS, devices)
-        give_to_user(DEVICE_PASSWORDS)
+        device_passwords = access.load_or_add_passwords(access.DEVICE_PASSWORDS, devices)
+        give_to_user(access.DEVICE_PASSWORDS)
     drop_root()
-    # Kept in volumes, so that a restart of this container locks nobody out.
-    # For any scenario, since its file may change while this container stays.
+    # The logins are kept in volumes, so that they survive a restart of this container. There is
+    # one for every possible source, since the scenario may change while this container runs.
     numbers = range(1, limits.MAX_SOURCES + 1)
     aliases = _aliases() or [new_alias() for _ in numbers]
-    write_text(layout.ALIASES, "\n".join(aliases))
-    sources = kept_passwords(layout.SOURCE_PASSWORDS, (*map(built_in_name, numbers), *aliases))
+    write_text(container.ALIASES, "\n".join(aliases))
+    sources = access.load_or_add_passwords(
+        container.SOURCE_PASSWORDS, (*map(built_in_name, numbers), *aliases)
+    )
     plan = access.ServerPlan(
         _TOPICS.namespace,
-        _EVERYWHERE,
-        layout.ROLES_PORT,
-        kept_passwords(layout.ROLE_PASSWORDS, access.ROLE_LOGINS) | sources,
-        socket.gethostbyname(layout.DEVICES_HOST),  # or a source could give a device's name there
-        layout.DEVICES_PORT if devices else None,
+        _ALL_INTERFACES,
+        container.ROLES_PORT,
+        access.load_or_add_passwords(container.ROLE_PASSWORDS, access.ROLE_LOGINS) | sources,
+        socket.gethostbyname(container.DEVICES_HOST),  # an address that no source can reach
+        container.DEVICES_PORT if devices else None,
         device_passwords,
         find_mosquitto(),
     )
     if devices:
         port = int(os.environ["AOI_PORT"])
-        print(own_invitation(listen, port, _TOPICS.namespace, devices, "THIS-HOST"), flush=True)
+        print(
+            access.own_server_instructions(listen, port, _TOPICS.namespace, devices, "THIS-HOST"),
+            flush=True,
+        )
 
     async def serve_both() -> int:
-        desk = CredentialServer(reader, aliases, sources)
-        async with await asyncio.start_server(desk.answer, _EVERYWHERE, layout.DESK_PORT):
+        credentials = CredentialServer(reader, aliases, sources)
+        async with await asyncio.start_server(
+            credentials.answer, _ALL_INTERFACES, container.CREDENTIALS_PORT
+        ):
             return await serve(plan)
 
     return asyncio.run(serve_both())
@@ -92,19 +105,19 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
 def _channel_broker() -> int:
     """Its status is 0 however the run ends, or Compose would restart it into a new run."""
     from aoi_testbed.compose.project import read_scenario
-    from aoi_testbed.launch.broker_process import notes_in, run_channel_broker
+    from aoi_testbed.launch.broker_process import log_path, run_channel_broker
 
     try:
         scenario = read_scenario()
         check_fits_our_server(scenario)
         drop_root()
-        write_text(layout.SCENARIO, scenario.model_dump_json())
+        write_text(container.SCENARIO, scenario.model_dump_json())
         login = _login(access.CHANNEL_BROKER)
         run_channel_broker(
             scenario,
             _TOPICS,
             login,
-            notes_in(layout.NOTES, scenario, _TOPICS, login),
+            log_path(container.LOG_FOLDER, scenario, _TOPICS, login),
             report_health,
             reserve=True,
             names=source_names(scenario, _aliases()),
@@ -126,18 +139,18 @@ def _monitor() -> int:
         status, recording = monitor.status, monitor.recording
         if status and recording and status.phase == "running" and not monitor.is_unheard:
             log.info("%s of %s slots", f"{status.slot:,}", f"{recording.account.scenario.slots:,}")
-            after_s = min(2 * after_s, _RAREST_PROGRESS_S)
+            after_s = min(2 * after_s, _MAX_PROGRESS_S)
         else:
             after_s = _FIRST_PROGRESS_S
         asyncio.get_running_loop().call_later(after_s, show_progress, runner, after_s)
 
     endpoint = _login(access.MONITOR)
-    become_user(RESULTS, then_in=layout.MONITOR_HOME)
+    become_user(RESULTS, then_in=container.MONITOR_HOME)
     address = f"http://127.0.0.1:{os.environ['AOI_DASHBOARD_PORT']}"
     print(f"Dashboard: {address}", flush=True)
     plan = MonitorPlan(
-        dashboard_port=layout.DASHBOARD_PORT,
-        dashboard_host=_EVERYWHERE,
+        dashboard_port=container.DASHBOARD_PORT,
+        dashboard_host=_ALL_INTERFACES,
         stay=True,
         closing_line=f"The dashboard stays up at {address} until the containers are stopped: "
         "Ctrl-C, or 'docker compose down'.",
@@ -146,14 +159,12 @@ def _monitor() -> int:
 
 
 def _source() -> int:
-    from aoi_testbed.compose.source_entry import keep_sources
+    from aoi_testbed.compose.source_entry import run_sources
 
-    return keep_sources()
+    return run_sources()
 
 
 def _stopper() -> int:
-    from aoi_testbed.compose.stopper import RunStopper
-
     return run_on_slot_path(RunStopper(_TOPICS), _login(access.LAUNCHER), report_health)
 
 

@@ -11,11 +11,10 @@ from typing import Any
 import docker
 import docker.errors
 
-from aoi_testbed.compose import layout
+from aoi_testbed.compose.container import FAULTS_PORT, ROLE_PASSWORDS, ROLES_PORT, SCENARIO
 from aoi_testbed.launch.fault_injector import FaultInjector
 from aoi_testbed.launch.role_process import run_node
-from aoi_testbed.launch.server.access import LAUNCHER
-from aoi_testbed.launch.server.passwords import read_passwords
+from aoi_testbed.launch.server.access import LAUNCHER, parse_passwords
 from shared.config.scenario import Fault, Scenario
 from shared.errors import InputError, TestbedError, printable
 from shared.mqtt.aiomqtt_client import AiomqttClient
@@ -41,13 +40,13 @@ def _read(container: Any, path: Path) -> str:
 
 
 def _is_here(folder: str) -> bool:
-    """Compose notes the folder as the shell spells it, which may be by way of a link."""
+    """Compose records the folder as the shell spells it, which may be a symbolic link."""
     return bool(folder) and os.path.realpath(folder) == os.path.realpath(os.curdir)
 
 
-def _tell_keeper(container: Any, action: str) -> None:
-    """Returns once it is done."""
-    script = f"exec 3<>/dev/tcp/{LOOPBACK}/{layout.KEEPER_PORT} && echo {action} >&3 && cat <&3"
+def _send_to_source_entry(container: Any, action: str) -> None:
+    """Have the container's first process kill or restart its source, and wait until it has."""
+    script = f"exec 3<>/dev/tcp/{LOOPBACK}/{FAULTS_PORT} && echo {action} >&3 && cat <&3"
     if container.exec_run(["bash", "-c", script]).exit_code:
         raise TestbedError(f"cannot {action} the source in {container.name}")
 
@@ -58,11 +57,11 @@ class _Stack:
         self._project = project
         self._killed: set[int] = set()
         broker, server = self._running("channel-broker")[0], self._running("mqtt")[0]
-        self.scenario = Scenario.model_validate_json(_read(broker, layout.SCENARIO))
+        self.scenario = Scenario.model_validate_json(_read(broker, SCENARIO))
         if not self.scenario.faults:
             raise InputError("the scenario that the containers are running has no faults")
-        passwords = read_passwords(layout.ROLE_PASSWORDS, _read(broker, layout.ROLE_PASSWORDS))
-        port = int(server.ports[f"{layout.ROLES_PORT}/tcp"][0]["HostPort"])
+        passwords = parse_passwords(ROLE_PASSWORDS, _read(broker, ROLE_PASSWORDS))
+        port = int(server.ports[f"{ROLES_PORT}/tcp"][0]["HostPort"])
         self.endpoint = Endpoint(LOOPBACK, port, LAUNCHER, passwords[LAUNCHER])
         self._sources = self._find_sources(server)
         networks = map(client.networks.get, server.attrs["NetworkSettings"]["Networks"])
@@ -97,7 +96,7 @@ class _Stack:
         return {number: running[number] for number in numbers}
 
     def apply(self, fault: Fault) -> None:
-        """A fault that has already come about, such as killing the dead, is left at that."""
+        """A fault that is already in effect, such as killing a dead source, does nothing."""
         if (container := self._sources.get(fault.source)) is None:
             return  # an outside device, which the channel broker cuts off itself
         container.reload()
@@ -107,7 +106,7 @@ class _Stack:
         if fault.action == "restart" and container.status == "exited":
             container.start()
         elif fault.action in ("kill", "restart") and container.status != "exited":
-            _tell_keeper(container, fault.action)
+            _send_to_source_entry(container, fault.action)
             (self._killed.add if fault.action == "kill" else self._killed.discard)(fault.source)
         elif fault.action == "pause" and container.status == "running":
             container.pause()
@@ -116,8 +115,8 @@ class _Stack:
         elif fault.action == "reconnect" and not attached:
             self._network.connect(container)
 
-    def heal(self) -> None:
-        """Or the next `docker compose up` would find sources paused, cut off or empty."""
+    def undo_faults(self) -> None:
+        """Otherwise the next `docker compose up` would find sources paused, cut off or dead."""
         for fault in self.scenario.faults:
             if undo := {"pause": "resume", "cut-off": "reconnect"}.get(fault.action):
                 with contextlib.suppress(docker.errors.DockerException):
@@ -128,15 +127,15 @@ class _Stack:
 
 
 def _wait_for_stack(client: Any, project: str | None) -> _Stack:
-    give_up_at, told = time.monotonic() + _START_S, False
+    give_up_at, is_logged = time.monotonic() + _START_S, False
     while True:
         try:
             return _Stack(client, project)
         except _NotUp as reason:
             if time.monotonic() > give_up_at:
                 raise TestbedError(f"gave up after {_START_S} s: {reason}") from None
-            if not told:
-                told = True
+            if not is_logged:
+                is_logged = True
                 log.info("waiting: %s", reason)
             time.sleep(0.5)
 
@@ -154,7 +153,7 @@ def apply_faults(project: str | None) -> int:
             status = asyncio.run(run_node(injector, stack.endpoint, AiomqttClient()))
         finally:
             if injector.status:
-                stack.heal()
+                stack.undo_faults()
         if injector.status and injector.status.slot < stack.scenario.slots and not status:
             raise TestbedError(f"the run was stopped after slot {injector.status.slot:,}")
         return status

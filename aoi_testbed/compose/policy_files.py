@@ -1,4 +1,4 @@
-"""Packs what a user's policy needs from the project's folder, and nothing that tells of the run."""
+"""Packs the files that a user's policy needs, but none that reveal a run's settings or results."""
 
 import ast
 import contextlib
@@ -23,12 +23,12 @@ from shared.system.files import text_encoding, user_path
 
 MAX_BYTES = 200_000_000
 
-_CLUTTER = re.compile(r"\..*|__pycache__")
-_TELLING_NAME = re.compile(
+_IGNORED = re.compile(r"\..*|__pycache__")
+_SECRET_NAME = re.compile(
     r".*\.(env|log)|nohup\.out|(docker-)?compose\b.*\.ya?ml|device-passwords\.txt|report\.html"
 )
-_TELLING_TEXT = re.compile(r'\bAOI_[A-Z0-9_]+"?[ \t]*[=:]|"trace_sha256"')
-_TELLING_KEYS = {"mu", "source_mu", "mu_changes", "k7", "seed", "vary"}
+_SECRET_TEXT = re.compile(r'\bAOI_[A-Z0-9_]+"?[ \t]*[=:]|"trace_sha256"')
+_SECRET_KEYS = {"mu", "source_mu", "mu_changes", "k7", "seed", "vary"}
 _FOLDER_MARKS = (DATABASE, SWEEP_DATABASE, "pyvenv.cfg")
 _START_BYTES = 100_000
 
@@ -36,18 +36,18 @@ _START_BYTES = 100_000
 def _is_a_scenario(path: Path) -> bool:
     for for_sweep in (False, True):
         with contextlib.suppress(InputError):
-            return bool(_TELLING_KEYS & read_scenario_file(path, for_sweep).keys())
+            return bool(_SECRET_KEYS & read_scenario_file(path, for_sweep).keys())
     return False
 
 
-def _tells_of_a_run(file: Path) -> bool:
+def _has_secret_content(file: Path) -> bool:
     if file.suffix == ".py":
         return False
     with file.open("rb") as stream:
         raw = stream.read(_START_BYTES)
     start = raw.decode(text_encoding(raw[:4]), errors="replace")
     return bool(
-        _TELLING_TEXT.search(start)
+        _SECRET_TEXT.search(start)
         or looks_like_trace(file, start[:2000])
         or (".toml" in file.name and _is_a_scenario(file))
     )
@@ -67,7 +67,7 @@ def _is_installed(module: str) -> bool:
 
 
 class PolicyFiles:
-    """Paths count from the project's folder, which is the working directory."""
+    """Paths are relative to the project's folder, which is the working directory."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.withheld: set[Path] = set()
@@ -80,7 +80,7 @@ class PolicyFiles:
         self._secrets = [path for path in paths if path.exists()]
 
     def add(self, policy: str) -> str:
-        """Returns the policy as its container is to name it."""
+        """Add the policy's files. Return the policy's name inside the container."""
         spec = PolicySpec.read(policy)
         where, _, class_name = spec.name.rpartition(":")
         try:
@@ -138,7 +138,7 @@ class PolicyFiles:
         if path in self._files or real in above or not real.is_relative_to(self._project):
             return
         real_parts = real.relative_to(self._project).parts
-        if any(map(_CLUTTER.fullmatch, (path.name, *real_parts))) or not os.access(real, os.R_OK):
+        if any(map(_IGNORED.fullmatch, (path.name, *real_parts))) or not os.access(real, os.R_OK):
             return
         if self._is_secret(real):
             self.withheld.add(path)
@@ -160,6 +160,6 @@ class PolicyFiles:
             any(each.samefile(secret) for each in inner for secret in self._secrets)
             or any(os.path.lexists(each / mark) for each in inner for mark in _FOLDER_MARKS)
             or bool(
-                real.is_file() and (_TELLING_NAME.fullmatch(real.name) or _tells_of_a_run(real))
+                real.is_file() and (_SECRET_NAME.fullmatch(real.name) or _has_secret_content(real))
             )
         )

@@ -14,7 +14,7 @@ from shared.system.files import user_path
 
 log = logging.getLogger(__name__)
 
-_NOT_THE_SERVERS = ("AOI_DASHBOARD_PORT", "AOI_IMAGE")
+_USED_ONLY_BY_COMPOSE = ("AOI_DASHBOARD_PORT", "AOI_IMAGE")
 
 
 def outside_error(path: object) -> InputError:
@@ -41,8 +41,8 @@ def read_scenario() -> Scenario:
 
 
 def warn_of_unknown_variables() -> None:
-    """For the server's container, which is given every variable that has an effect, but two."""
-    known = [*os.environ.keys() - {"AOI_CONTAINERS"}, *_NOT_THE_SERVERS]
+    """Call this in the mqtt container, whose environment has the variables that count."""
+    known = [*os.environ.keys() - {"AOI_CONTAINERS"}, *_USED_ONLY_BY_COMPOSE]
     with contextlib.suppress(OSError):
         text = Path(".env").read_text(encoding="utf-8-sig", errors="replace")
         for name in re.findall(r"(?im)^[ \t]*(?:export +)?(AOI_\w+)[ \t]*[=:]", text):

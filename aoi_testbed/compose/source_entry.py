@@ -1,7 +1,7 @@
-"""Process 1 of a source's container: fetches its orders from the desk, and runs its sources.
+"""Process 1 of a source's container: fetches its logins and policy files, and runs its sources.
 
-`aoi-testbed faults` has it kill and restart them, since under --exit-code-from the end of any
-container would end the run.
+`aoi-testbed faults` asks it to kill and restart them. Killing the container would not do, because
+under --exit-code-from the end of any container ends the run.
 """
 
 import contextlib
@@ -18,8 +18,8 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
-from aoi_testbed.compose import layout
-from aoi_testbed.compose.health import ALIVE_EVERY_S, report_health
+from aoi_testbed.compose import container
+from aoi_testbed.compose.container import ALIVE_EVERY_S, report_health
 from aoi_testbed.console.exits import exit_with
 from aoi_testbed.launch.role_process import run_on_slot_path
 from shared.errors import COMPLETE, FAILED, InputError
@@ -32,22 +32,24 @@ from source_agent.loading import load_policy_class
 log = logging.getLogger(__name__)
 
 _ANSWER_S = 120
-_LEAVE_S = 5
+_EXIT_S = 5
 
 
-def _ask_the_desk() -> tuple[dict[str, Any], bytes]:
-    told = False
+def _fetch_credentials() -> tuple[dict[str, Any], bytes]:
+    is_logged = False
     while True:
         with (
             contextlib.suppress(OSError, ValueError),
-            socket.create_connection((layout.SERVER_HOST, layout.DESK_PORT), _ANSWER_S) as desk,
-            desk.makefile("rb") as stream,
+            socket.create_connection(
+                (container.SERVER_HOST, container.CREDENTIALS_PORT), _ANSWER_S
+            ) as server,
+            server.makefile("rb") as stream,
         ):
-            orders, archive = json.loads(stream.readline()), stream.read()
-            if len(archive) == orders["bytes"]:
-                return orders, archive
-        if not told:
-            told = True
+            reply, archive = json.loads(stream.readline()), stream.read()
+            if len(archive) == reply["bytes"]:
+                return reply, archive
+        if not is_logged:
+            is_logged = True
             log.info("waiting for the mqtt container")
         time.sleep(0.5)
 
@@ -55,38 +57,38 @@ def _ask_the_desk() -> tuple[dict[str, Any], bytes]:
 def _fetch_sources() -> list[tuple[dict[str, Any], str]]:
     """A spare container idles, and goes on asking: the next run may need it."""
     while True:
-        orders, archive = _ask_the_desk()
-        if orders.get("refused"):
+        reply, archive = _fetch_credentials()
+        if reply.get("refused"):
             raise InputError("this container was given no source; the log of mqtt says why")
-        if orders["agents"]:
+        if reply["agents"]:
             break
-        layout.ALIVE.touch()
+        container.ALIVE.touch()
         time.sleep(ALIVE_EVERY_S)
     shutil.rmtree(Path.cwd(), ignore_errors=True)  # an earlier run's files; the folder is root's
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall()
-    return list(zip(orders["agents"], orders["passwords"], strict=True))
+    return list(zip(reply["agents"], reply["passwords"], strict=True))
 
 
-def _play(agent: dict[str, Any], password: str) -> int:
+def _run_source(agent: dict[str, Any], password: str) -> int:
     if agent["policy"]:
-        # Early, as imports can be slow. A failure comes again on joining, where it stops the run.
+        # Imports can be slow, so load it now. An error recurs on joining, and then stops the run.
         with contextlib.suppress(InputError):
             load_policy_class(agent["policy"])
-    login = Endpoint(layout.SERVER_HOST, layout.ROLES_PORT, agent["name"], password)
+    login = Endpoint(container.SERVER_HOST, container.ROLES_PORT, agent["name"], password)
     return run_on_slot_path(SourceAgent(Topics(), **agent), login, report_health)
 
 
 def _start(agent: dict[str, Any], password: str) -> BaseProcess:
     fork = multiprocessing.get_context("fork")
-    process = fork.Process(target=exit_with, args=[lambda: _play(agent, password)])
+    process = fork.Process(target=exit_with, args=[lambda: _run_source(agent, password)])
     process.start()
     return process
 
 
-def keep_sources() -> int:
+def run_sources() -> int:
     sources = _fetch_sources()
-    faults = socket.create_server((LOOPBACK, layout.KEEPER_PORT))
+    faults = socket.create_server((LOOPBACK, container.FAULTS_PORT))
     processes = [_start(*source) for source in sources]
     try:
         # With no process, the sources were killed by a fault, and may yet be restarted.
@@ -105,4 +107,4 @@ def keep_sources() -> int:
         for process in processes:
             process.terminate()
         for process in processes:
-            process.join(_LEAVE_S)
+            process.join(_EXIT_S)

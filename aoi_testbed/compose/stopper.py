@@ -19,21 +19,21 @@ class RunStopper(Node):
         super().__init__(topics.status)
         self._control = topics.control
         self._reason: str | None = None
-        self._is_live_until = -math.inf
+        self._run_is_live_until = -math.inf
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
         status = FROM_CHANNEL_BROKER.read_or_none(payload)
         if isinstance(status, Status):
-            self._is_live_until = now if status.phase == "ended" else now + _QUIET_S
+            self._run_is_live_until = now if status.phase == "ended" else now + _QUIET_S
             if self._reason:
                 self.send(self._control, Stop(run=status.run, reason=self._reason))
                 self.tick(now)
 
     def connected(self, now: float) -> None:
-        self._is_live_until, self.wake_at = now + _QUIET_S, now
+        self._run_is_live_until, self.wake_at = now + _QUIET_S, now
 
     def tick(self, now: float) -> None:
-        self.wake_at = self._is_live_until if self._reason else math.inf
+        self.wake_at = self._run_is_live_until if self._reason else math.inf
         if now >= self.wake_at:
             self.ending = NodeExit(COMPLETE)
 

@@ -1,4 +1,4 @@
-"""The last lines of a run or a sweep."""
+"""Ends a run or a sweep by writing its report and printing where the results are."""
 
 import logging
 from pathlib import Path
@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 
 
 def conclude(folder: Path, report: bool, verbose: bool = True) -> None:
-    """Write the report and say where everything is. A report that fails loses no result."""
+    """A report that cannot be written is only a warning, since the results are stored."""
     if verbose:
         print(f"Results: {folder}", flush=True)
     if report:
@@ -20,9 +20,7 @@ def conclude(folder: Path, report: bool, verbose: bool = True) -> None:
             page = write_report([folder])
             if verbose:
                 print(f"Report:  {page}", flush=True)
-        except TestbedError as error:
-            log.warning("no report: %s", error)
         except Exception as error:
-            if not (trouble := host_trouble(error)):
+            if not (cause := error if isinstance(error, TestbedError) else host_trouble(error)):
                 raise
-            log.warning("no report: %s", trouble)
+            log.warning("no report: %s", cause)

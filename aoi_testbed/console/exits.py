@@ -1,4 +1,4 @@
-"""How every process of the testbed starts, reports and ends: plain lines, and no traceback."""
+"""Sets up a process's logging, and turns its errors into one line and an exit status."""
 
 import logging
 import os
@@ -42,12 +42,12 @@ def _start_logging() -> None:
 
 
 def interrupt_on_sigterm() -> None:
-    """For a command that has work to put away, whichever of the two signals ends it."""
+    """Treat SIGTERM as Ctrl-C, for a command that must save its work first."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 def fail_on_termination() -> None:
-    """For a command whose summary names the signal: it ends with a status, and is not killed."""
+    """Exit with status 1 on SIGTERM or SIGHUP, for a command whose summary names the signal."""
     for number in set(stop_signals()) - {signal.SIGINT}:
         signal.signal(number, lambda *_: sys.exit(FAILED))
 

@@ -12,11 +12,11 @@ from typing import Any, TextIO
 
 log = logging.getLogger(__name__)
 
-_SPELLED = {"±": "+/-", "×": "x", "μ": "mu", "µ": "u", "−": "-", "–": "-", "…": "...", "’": "'"}
-_FEWEST_COLUMNS = 40  # in fewer, the help loses the names of its options
+_IN_ASCII = {"±": "+/-", "×": "x", "μ": "mu", "µ": "u", "−": "-", "–": "-", "…": "...", "’": "'"}
+_MIN_COLUMNS = 40  # in fewer, the help loses the names of its options
 
 
-def _spell(error: UnicodeError, raw_names: bool) -> tuple[str | bytes, int]:
+def _replace_character(error: UnicodeError, raw_names: bool) -> tuple[str | bytes, int]:
     """Stands in for a character that the stream's encoding lacks."""
     assert isinstance(error, UnicodeEncodeError)
     char, after = error.object[error.start], error.start + 1
@@ -24,10 +24,10 @@ def _spell(error: UnicodeError, raw_names: bool) -> tuple[str | bytes, int]:
         byte = os.fsencode(char)
         fits = raw_names and not error.encoding.startswith(("utf-16", "utf-32"))
         return (byte if fits else f"\\x{byte.hex()}"), after
-    return _SPELLED.get(char) or char.encode("ascii", "backslashreplace").decode(), after
+    return _IN_ASCII.get(char) or char.encode("ascii", "backslashreplace").decode(), after
 
 
-class _Outlet(io.FileIO):
+class _NeverFailingFile(io.FileIO):
     """Drops what cannot be written."""
 
     has_failed = False
@@ -37,7 +37,7 @@ class _Outlet(io.FileIO):
             while (written := super().write(data)) is None:  # left non-blocking, and full
                 select.select([], [self], [])
         except OSError as error:
-            # A reader that leaves has had all it wants. A full disk is news.
+            # A closed pipe is normal, as with `| head`. Anything else gets one warning.
             if self.fileno() == 1 and error.errno != errno.EPIPE and not self.has_failed:
                 log.warning("warning: cannot write to standard output: %s", error.strerror)
             self.has_failed = True
@@ -48,9 +48,9 @@ class _Outlet(io.FileIO):
 def _protected(descriptor: int, original: TextIO | None) -> TextIO:
     handler = f"aoi-testbed-{descriptor}"
     # A script may take a folder's name from standard output, so there it keeps its bytes.
-    codecs.register_error(handler, functools.partial(_spell, raw_names=descriptor == 1))
+    codecs.register_error(handler, functools.partial(_replace_character, raw_names=descriptor == 1))
     return io.TextIOWrapper(
-        io.BufferedWriter(_Outlet(descriptor, "w", closefd=False)),
+        io.BufferedWriter(_NeverFailingFile(descriptor, "w", closefd=False)),
         encoding=original.encoding if original else "utf-8",
         errors=handler,
         line_buffering=True,
@@ -67,8 +67,8 @@ def protect_streams() -> None:
         sys.stdout = _protected(1, sys.stdout)
     if sys.stderr is sys.__stderr__:
         sys.stderr = _protected(2, sys.stderr)
-    if (columns := os.environ.get("COLUMNS", "")).isdecimal() and int(columns) < _FEWEST_COLUMNS:
-        os.environ["COLUMNS"] = str(_FEWEST_COLUMNS)
+    if (columns := os.environ.get("COLUMNS", "")).isdecimal() and int(columns) < _MIN_COLUMNS:
+        os.environ["COLUMNS"] = str(_MIN_COLUMNS)
 
 
 def can_redraw() -> bool:

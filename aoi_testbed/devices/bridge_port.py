@@ -1,4 +1,4 @@
-"""The serial side of `aoi-testbed bridge`: it keeps the port open, and feeds the core."""
+"""The serial side of `aoi-testbed bridge`: opens the port, and reopens it when it is lost."""
 
 import asyncio
 import contextlib

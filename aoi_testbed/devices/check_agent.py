@@ -1,4 +1,4 @@
-"""`aoi-testbed check-agent`: the server, the examiner, and what is printed."""
+"""`aoi-testbed check-agent`: runs the conformance check over MQTT, and prints its verdicts."""
 
 import asyncio
 import math
@@ -7,8 +7,12 @@ import numpy as np
 
 from aoi_testbed.devices.conformance_check import ConformanceCheck, Verdict
 from aoi_testbed.launch.role_process import run_node
-from aoi_testbed.launch.server.access import CHANNEL_BROKER, plan_local_server
-from aoi_testbed.launch.server.invitation import invitation, own_invitation
+from aoi_testbed.launch.server.access import (
+    CHANNEL_BROKER,
+    device_instructions,
+    own_server_instructions,
+    plan_local_server,
+)
 from aoi_testbed.launch.server.local import local_server
 from shared.config.scenario import build_scenario
 from shared.mqtt.connection import probe
@@ -20,18 +24,16 @@ _HEADROOM = 1.5
 _TIMER_MS = 1  # how late the event loop may open a slot
 
 
-def _tell(verdict: Verdict) -> None:
-    line = (
-        f"FAIL  {verdict.check}: {verdict.problem}" if verdict.problem else f"PASS  {verdict.check}"
-    )
-    print(line, flush=True)
+def _print_verdict(verdict: Verdict) -> None:
+    check, problem = verdict
+    print(f"FAIL  {check}: {problem}" if problem else f"PASS  {check}", flush=True)
 
 
-async def _examine(topics: Topics, wait_s: float, endpoint: Endpoint, welcome: str) -> int:
-    print(welcome, flush=True)
-    examiner = ConformanceCheck(topics, wait_s, _tell)
-    status = await run_node(examiner, endpoint, DirectClient(times_server=True))
-    if times := examiner.response_ms:
+async def _check(topics: Topics, wait_s: float, endpoint: Endpoint, instructions: str) -> int:
+    print(instructions, flush=True)
+    check = ConformanceCheck(topics, wait_s, _print_verdict)
+    status = await run_node(check, endpoint, DirectClient(times_server=True))
+    if times := check.response_ms:
         p50, p99, largest = np.percentile(times, [50, 99, 100])
         print(
             f"Response over {len(times)} slots: p50 {p50:.2f} ms, p99 {p99:.2f} ms, "
@@ -43,8 +45,8 @@ async def _examine(topics: Topics, wait_s: float, endpoint: Endpoint, welcome: s
 
 def check_on_given_server(topics: Topics, name: str, wait_s: float, endpoint: Endpoint) -> int:
     asyncio.run(probe(endpoint))
-    welcome = invitation(str(endpoint), topics.namespace, (name,))
-    return asyncio.run(_examine(topics, wait_s, endpoint, welcome))
+    instructions = device_instructions(str(endpoint), topics.namespace, (name,))
+    return asyncio.run(_check(topics, wait_s, endpoint, instructions))
 
 
 def check_on_own_server(
@@ -52,10 +54,10 @@ def check_on_own_server(
 ) -> int:
     devices = build_scenario({"external": 1, "devices": [name]}).devices
     plan = plan_local_server(topics.namespace, (), devices, listen, port)
-    welcome = own_invitation(listen, plan.device_port or 0, topics.namespace, devices)
+    instructions = own_server_instructions(listen, plan.device_port or 0, topics.namespace, devices)
 
-    async def check() -> int:
+    async def with_server() -> int:
         async with local_server(plan):
-            return await _examine(topics, wait_s, plan.login(CHANNEL_BROKER), welcome)
+            return await _check(topics, wait_s, plan.login(CHANNEL_BROKER), instructions)
 
-    return asyncio.run(check())
+    return asyncio.run(with_server())

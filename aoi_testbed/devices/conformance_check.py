@@ -1,4 +1,4 @@
-"""Plays the channel broker to one agent, by a script that includes the awkward cases."""
+"""Checks that an agent follows the protocol, by acting as a scripted channel broker to it."""
 
 import math
 import secrets
@@ -50,17 +50,17 @@ class _Failed(Exception):
     pass
 
 
-class _Stuck(_Failed):
+class _Fatal(_Failed):
     """The remaining checks would only say the same again."""
 
 
 class ConformanceCheck(Node):
-    def __init__(self, topics: Topics, wait_s: float, tell: Callable[[Verdict], None]) -> None:
+    def __init__(self, topics: Topics, wait_s: float, report: Callable[[Verdict], None]) -> None:
         super().__init__(topics.up("#"))
         self.response_ms: list[float] = []
         self._topics = topics
         self._wait_s = wait_s
-        self._tell = tell
+        self._report = report
         self._run = secrets.token_hex(4)
         self._name = self._token = ""
         self._takes_brief = False
@@ -86,7 +86,7 @@ class ConformanceCheck(Node):
                 self._resume(None, now)
 
     def tick(self, now: float) -> None:
-        self._script = self._script or self._examine()
+        self._script = self._script or self._run_checks()
         self._resume(None, now)
 
     def connected(self, now: float) -> None:
@@ -100,7 +100,7 @@ class ConformanceCheck(Node):
         except StopIteration:
             self.wake_at = math.inf
 
-    def _examine(self) -> _Step[None]:
+    def _run_checks(self) -> _Step[None]:
         passed = True
         for check, step in (
             ("joining", self._joining),
@@ -118,15 +118,15 @@ class ConformanceCheck(Node):
             if step == self._brief_in_parts and not self._takes_brief:
                 continue
             self._bad_message = problem = None
-            is_stuck = False
+            is_fatal = False
             try:
                 yield from step()
             except _Failed as failure:
-                problem, is_stuck = str(failure), isinstance(failure, _Stuck)
+                problem, is_fatal = str(failure), isinstance(failure, _Fatal)
             problem = self._bad_message or problem
-            self._tell(Verdict(check, problem))
+            self._report(Verdict(check, problem))
             passed &= not problem
-            if is_stuck or (problem and step in (self._joining, self._normal_slots)):
+            if is_fatal or (problem and step in (self._joining, self._normal_slots)):
                 break
         self.ending = NodeExit(COMPLETE if passed else FAILED)
 
@@ -137,7 +137,7 @@ class ConformanceCheck(Node):
                 return message
         return None
 
-    def _say(self, message: Brief | Welcome | Outcome | End) -> None:
+    def _send_down(self, message: Brief | Welcome | Outcome | End) -> None:
         self.send(self._topics.down(self._name), message)
 
     def _joining(self) -> _Step[None]:
@@ -153,7 +153,9 @@ class ConformanceCheck(Node):
     def _confirms(self, parts: tuple[int, ...], seconds: float) -> _Step[bool]:
         for part in parts:
             text, count = _BRIEF[part - 1], len(_BRIEF)
-            self._say(Brief(run=self._run, token=self._token, part=part, parts=count, text=text))
+            self._send_down(
+                Brief(run=self._run, token=self._token, part=part, parts=count, text=text)
+            )
         until = self._now + seconds
         while join := (yield from self._next(Join, until - self._now)):
             if join.briefed == self._run:
@@ -168,7 +170,7 @@ class ConformanceCheck(Node):
             raise _Failed("it confirmed a brief of which a part was missing")
 
     def _welcome(self) -> None:
-        self._say(
+        self._send_down(
             Welcome(
                 run=self._run,
                 token=self._token,
@@ -185,15 +187,15 @@ class ConformanceCheck(Node):
     def _lost_welcome(self) -> _Step[None]:
         again = yield from self._next(Join, _ANSWER_S)
         if again and again.token != self._token:
-            raise _Stuck(_NEW_TOKEN)
+            raise _Fatal(_NEW_TOKEN)
         self._welcome()
         if again is None:
             raise _Failed("an unanswered join must be repeated, with the same token")
 
-    def _opens(self) -> _Step[bool]:
+    def _answers_first_outcome(self) -> _Step[bool]:
         """Whether the first outcome gets an attempt for this run, right or wrong."""
         self._slot = 0
-        self._say(self._close_slot(0))
+        self._send_down(self._close_slot(0))
         self._first_attempt = attempt = yield from self._next(Attempt, _ANSWER_S)
         return attempt is not None and attempt.run == self._run
 
@@ -204,18 +206,18 @@ class ConformanceCheck(Node):
             self._run, problem = secrets.token_hex(4), _KEPT_WELCOME
             if not self._takes_brief or (yield from self._confirms((1, 2, 3), _ANSWER_S)):
                 self._welcome()
-                if (yield from self._opens()):
+                if (yield from self._answers_first_outcome()):
                     return
         self._run = killed  # the other checks can go on in that run
-        if (yield from self._opens()):
+        if (yield from self._answers_first_outcome()):
             raise _Failed(problem)
         if self._first_attempt:
-            raise _Stuck("an attempt must hold the welcome's run")
+            raise _Fatal("an attempt must hold the welcome's run")
         topic = self._topics.down(self._name)
-        raise _Stuck(f"it answers no outcome; check that it subscribes to {topic}")
+        raise _Fatal(f"it answers no outcome; check that it subscribes to {topic}")
 
     def _close_slot(self, channel: int, is_last: bool = False) -> Outcome:
-        """The outcome of the current slot, which becomes the one before."""
+        """Return the current slot's outcome, and move on to the next slot."""
         acquired = channel > 0 and self._slot % 7 > 0
         success = acquired and self._slot % (_CHANNELS + 1) < channel  # the last is the best
         self._age = next_age(self._age, success) if self._slot else 1
@@ -231,7 +233,7 @@ class ConformanceCheck(Node):
         )
 
     def _answer_to(self, outcome: Outcome) -> _Step[int]:
-        self._say(outcome)
+        self._send_down(outcome)
         return (yield from self._attempt_for(outcome.next))
 
     def _attempt_for(self, slot: int, attempt: Attempt | None = None) -> _Step[int]:
@@ -260,7 +262,7 @@ class ConformanceCheck(Node):
             self.response_ms.append((self._now - asked_at) * 1000)
 
     def _channel_numbers(self) -> _Step[None]:
-        """Sending nothing is allowed, but not together with shunning the last and best channel."""
+        """An agent that sends 0 and never the last, best channel probably counts from 0."""
         for _ in range(_REPEATS):  # a slow agent has played few slots so far
             if self._picks[_CHANNELS]:
                 return
@@ -278,14 +280,14 @@ class ConformanceCheck(Node):
             if (second := (yield from self._answer_to(outcome))) != first:
                 raise _Failed(f"it chose channel {first}, then {second}: repeat the same attempt")
 
-    def _stays_put(self, latest_slot: int) -> _Step[None]:
+    def _expect_no_new_slot(self, latest_slot: int) -> _Step[None]:
         until = self._now + _QUIET_S
         while attempt := (yield from self._next(Attempt, until - self._now)):
             if not 1 <= attempt.slot <= latest_slot:
                 raise _Failed(f"it sent an attempt for slot {attempt.slot}, which was not opened")
 
     def _lost_outcome(self) -> _Step[None]:
-        yield from self._stays_put(self._slot)
+        yield from self._expect_no_new_slot(self._slot)
         yield from self._answer_to(self._close_slot(self._channel))
 
     def _skipped_slot(self) -> _Step[None]:
@@ -304,9 +306,9 @@ class ConformanceCheck(Node):
         latest = self._slot + self._delay
         try:
             while self._chosen:
-                self._say(self._close_slot(self._chosen.popleft(), is_last=True))
-            yield from self._stays_put(latest)
+                self._send_down(self._close_slot(self._chosen.popleft(), is_last=True))
+            yield from self._expect_no_new_slot(latest)
         finally:
-            self._say(End(run=self._run, complete=True))
+            self._send_down(End(run=self._run, complete=True))
         if not (yield from self._next(Leave, _ANSWER_S)):
             raise _Failed("it must answer 'end' with 'leave'")

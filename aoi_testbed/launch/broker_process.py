@@ -1,4 +1,4 @@
-"""The channel broker as a process: the core, and the file of notes that lets it come back."""
+"""Runs the channel broker as a process, with the write-ahead log from which it recovers."""
 
 import asyncio
 import contextlib
@@ -24,50 +24,51 @@ from shared.system.packages import package_versions
 log = logging.getLogger(__name__)
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-_FORGOTTEN_AFTER_S = 7 * 86_400
+_MENTION_FOR_S = 7 * 86_400
 
 
 def _short_hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
 
 
-def usual_notes_folder() -> Path:
+def default_log_folder() -> Path:
     state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
     return Path(state) / "aoi-testbed"
 
 
-def notes_in(folder: Path, scenario: Scenario, topics: Topics, endpoint: Endpoint) -> Path:
+def log_path(folder: Path, scenario: Scenario, topics: Topics, endpoint: Endpoint) -> Path:
     """Each server, namespace and scenario has its own file, so a mistyped command harms no run."""
-    place = f"{topics.namespace}-{_short_hash(f'{endpoint.host}:{endpoint.port}')}"
-    path = folder / f"{place}-{_short_hash(scenario.model_dump_json())}.notes"
+    prefix = f"{topics.namespace}-{_short_hash(f'{endpoint.host}:{endpoint.port}')}"
+    path = folder / f"{prefix}-{_short_hash(scenario.model_dump_json())}.notes"
     with contextlib.suppress(OSError):
-        for other in set(folder.glob(f"{place}-*.notes")) - {path}:
-            if time.time() - other.stat().st_mtime < _FORGOTTEN_AFTER_S:
+        for other in set(folder.glob(f"{prefix}-*.notes")) - {path}:
+            if time.time() - other.stat().st_mtime < _MENTION_FOR_S:
                 log.info(
                     "%s holds an unfinished run of another scenario; it is left as it is", other
                 )
     return path
 
 
-def _opened(path: Path, scenario: Scenario, must_go_on: bool) -> tuple[LogFile, list[bytes]]:
-    # Times in the notes count from the host's start, and a host that fell may have lost some notes.
+def _opened(path: Path, scenario: Scenario, must_resume: bool) -> tuple[LogFile, list[bytes]]:
+    # A log is valid for one boot only: its times count from the boot, and a host that crashed
+    # may have lost its last records.
     boot = _BOOT_ID.read_text(encoding="ascii") if os.access(_BOOT_ID, os.R_OK) else ""
-    writer = f"{FORMAT} {package_versions()} {boot} {scenario.model_dump_json()}"
-    file = LogFile(path, writer)
+    identity = f"{FORMAT} {package_versions()} {boot} {scenario.model_dump_json()}"
+    file = LogFile(path, identity)
     try:
         return file, file.read()
     except UnusableLog as why:
-        if must_go_on:
+        if must_resume:
             raise TestbedError(f"the channel broker cannot come back: {path} {why}") from None
         log.warning("%s %s, so this is a new run; it is kept as %s", path, why, file.set_aside())
-        return LogFile(path, writer), []
+        return LogFile(path, identity), []
 
 
 def run_channel_broker(
     scenario: Scenario,
     topics: Topics,
     endpoint: Endpoint,
-    notes: Path | None,
+    log_file: Path | None,
     attach: Attach | None = None,
     *,
     run: str | None = None,
@@ -77,23 +78,20 @@ def run_channel_broker(
     outlasts_sigterm: bool = False,
     is_reported: Callable[[], bool] = lambda: False,
 ) -> int:
-    """Arbitrate one run. Called again after a kill, with the same arguments, it goes on with it.
+    """Arbitrate one run. After a kill, a call with the same arguments resumes that run.
 
-    `notes` is a file that outlasts the process and that no source can read: see `notes_in`. A
-    container's own file system will do, since a restart keeps it. It is removed when the run ends.
+    `log_file` must outlast the process, and no source may be able to read it. It is removed when
+    the run ends. The logged run resumes once one of its agents answers, and otherwise a new run
+    begins. A caller that gives the same `run` each time never gets a new run in place of the
+    logged one, and must not call again once the file is gone.
 
-    The run in the notes goes on once one of its agents answers; if they are gone, a new run begins.
-    A caller that knows them to be there gives the same `run` each time. It then never gets a new
-    run in place of a noted one, and must not call again once the file is gone.
+    With `outlasts_sigterm`, SIGTERM sends the played slots to the monitor, keeps the log and
+    returns 0. Compose needs this, because both `restart` and `stop` send that signal.
 
-    With `outlasts_sigterm`, that signal does not end the run: the slots so far go to the monitor,
-    the notes stay, and the status is 0. It is for Compose, whose `restart` and `stop` both send it.
-
-    An incomplete run raises TestbedError, or only returns 1 if the record has the reason and
-    `is_reported()`. Either way it is over, and a restart would begin a new one.
-    `reserve`, `alone` and `names` are ChannelBroker's.
+    An incomplete run raises TestbedError. It returns 1 instead if the record has the reason and
+    `is_reported()`. `reserve`, `alone` and `names` are passed to ChannelBroker.
     """
-    file, records = _opened(notes, scenario, must_go_on=bool(run)) if notes else (None, [])
+    file, records = _opened(log_file, scenario, bool(run)) if log_file else (None, [])
 
     def prepare(runner: NodeRunner) -> None:
         if outlasts_sigterm:
@@ -103,9 +101,9 @@ def run_channel_broker(
             attach(runner)
 
     while True:
-        notebook = WriteAheadLog(file, records)
+        write_ahead_log = WriteAheadLog(file, records)
         broker = ChannelBroker(
-            scenario, topics, run or new_run_id(), reserve, alone, names, notebook
+            scenario, topics, run or new_run_id(), reserve, alone, names, write_ahead_log
         )
         try:
             status = run_on_slot_path(broker, endpoint, prepare)

@@ -1,7 +1,7 @@
-"""Child processes that cannot outlive their parent, even one that is killed outright.
+"""Child processes that end with their parent, even if the parent is killed.
 
-The parent holds the child's standard input. The first line carries the child's orders, so that no
-password shows in a process list. A second line, or the end of input, tells it to stop.
+The parent holds a pipe to the child's standard input. The first line is the child's configuration,
+so that no password shows in a process list. A second line, or the end of input, stops the child.
 """
 
 import contextlib
@@ -16,12 +16,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from aoi_testbed.launch.fork_server import (
-    ForkedProcess,
-    ForkServer,
-    child_environment,
-    entry_command,
-)
+from aoi_testbed.launch.fork_server import ForkedProcess, ForkServer, start_child_entry
 
 _GRACE_S = 10
 _PR_SET_PDEATHSIG = 1
@@ -40,30 +35,28 @@ class ChildProcess:
         self,
         role: str,
         name: str,
-        orders: dict[str, Any],
-        is_heard: bool = False,
-        template: ForkServer | None = None,
+        config: dict[str, Any],
+        capture_output: bool = False,
+        fork_server: ForkServer | None = None,
     ) -> None:
-        """A child that `is_heard` keeps its standard output for its `last_words`."""
+        """With `capture_output`, what the child prints becomes its `exit_reason`."""
         self.name = name
-        self._is_heard = is_heard
-        self._template = template
+        self._capture_output = capture_output
+        self._fork_server = fork_server
         self._title = [*dict.fromkeys([role, name])]
-        self._orders = json.dumps([self._title, orders]).encode() + b"\n"
+        self._config = json.dumps([self._title, config]).encode() + b"\n"
         self.start()
 
     def start(self) -> None:
-        forked = self._template.fork() if self._template else None
-        self._process: ForkedProcess | subprocess.Popen[bytes] = forked or subprocess.Popen(
-            entry_command(*self._title),
+        forked = self._fork_server.fork() if self._fork_server else None
+        self._process: ForkedProcess | subprocess.Popen[bytes] = forked or start_child_entry(
+            self._title,
             stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE if self._is_heard else None,
+            stdout=subprocess.PIPE if self._capture_output else None,
             bufsize=0,
-            env=child_environment(),
-            start_new_session=True,  # Ctrl-C reaches the parent alone, which stops things in order
-            preexec_fn=signal_when_orphaned(signal.SIGCONT),  # a paused child must notice too
+            preexec_fn=signal_when_orphaned(signal.SIGCONT),  # so that a paused child can end too
         )
-        self._write(self._orders)
+        self._write(self._config)
 
     def _write(self, line: bytes) -> None:
         assert self._process.stdin
@@ -76,11 +69,10 @@ class ChildProcess:
         """None while it runs, and negative if a signal killed it."""
         return self._process.poll()
 
-    def last_words(self) -> str:
-        """Why it has ended."""
+    def exit_reason(self) -> str:
         output = self._process.stdout
-        said = output.read() if output and not output.closed else b""
-        return said.decode(errors="replace").strip() or f"it ended with status {self.exit_status}"
+        text = output.read() if output and not output.closed else b""
+        return text.decode(errors="replace").strip() or f"it ended with status {self.exit_status}"
 
     def ask_to_stop(self, reason: str) -> None:
         self.signal(signal.SIGCONT)
@@ -102,7 +94,7 @@ class ChildProcess:
 
 
 def kill_all(children: Sequence[ChildProcess], after_s: float = 0) -> None:
-    """Side by side: one after another, each of a thousand would wait for its turn on a core."""
+    """Signal all before waiting for any. One by one, a thousand children would take long."""
     deadline = time.monotonic() + after_s
     for child in children:
         child.wait(max(deadline - time.monotonic(), 0))
@@ -112,7 +104,7 @@ def kill_all(children: Sequence[ChildProcess], after_s: float = 0) -> None:
 
 
 class ParentPipe:
-    """The child's end."""
+    """The child's end of the pipe from its parent."""
 
     def __init__(self) -> None:
         # Unbuffered input: a thread blocked in a buffered read would hold a lock at exit.
@@ -122,10 +114,10 @@ class ParentPipe:
         line, newline, self._unread = b"".join(chunks).partition(b"\n")
         if not newline:
             sys.exit("error: the launcher is gone")
-        self.title: list[str]  # the role, and the name if that is another
-        self.orders: dict[str, Any]
-        self.title, self.orders = json.loads(line)
-        self.is_orphaned = self.is_dismissed = False
+        self.title: list[str]  # the role, then the name if it differs
+        self.config: dict[str, Any]
+        self.title, self.config = json.loads(line)
+        self.is_orphaned = self.was_asked_to_stop = False
 
     def watch(self, on_stop: Callable[[str], object], orphan_s: float) -> None:
         """Call `on_stop(reason)` from another thread. If that does not end the process, end it.
@@ -135,7 +127,7 @@ class ParentPipe:
 
         def wait() -> None:
             reason = (self._unread or os.read(0, 1000)).decode(errors="replace").partition("\n")[0]
-            self.is_orphaned, self.is_dismissed = not reason, bool(reason)
+            self.is_orphaned, self.was_asked_to_stop = not reason, bool(reason)
             if self.is_orphaned:
                 time.sleep(orphan_s)
             with contextlib.suppress(RuntimeError):  # the event loop has already closed

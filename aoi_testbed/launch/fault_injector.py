@@ -1,4 +1,4 @@
-"""Follows a run from outside, and applies its scheduled faults as the channel broker calls them."""
+"""Applies a scenario's scheduled faults when the channel broker's status says they are due."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ class FaultInjector(Node):
         cuts_links: bool,
         run: str | None = None,
     ) -> None:
-        """Without `run`, it follows the first that it hears of."""
+        """Without `run`, it follows the first run whose status arrives."""
         super().__init__(topics.status)
         self.status: Status | None = None
         self._run = run
@@ -38,7 +38,7 @@ class FaultInjector(Node):
         if status.run != self._run:
             return
         if self.status is None and status.slot and self._schedule:
-            self.fail("the run is already under way; its faults have been taken in hand")
+            self.fail("the run is already under way; it is too late to apply its faults")
             return
         self.status = status
         self._silence.broken(now)
@@ -54,6 +54,6 @@ class FaultInjector(Node):
     def tick(self, now: float) -> None:
         self.wake_at = now + 1
         scenario = self._scenario
-        patience_s = scenario.peer_timeout_s if self.status else scenario.join_timeout_s
-        if self._silence.seconds(now) > scenario.bounded(patience_s):
+        timeout_s = scenario.peer_timeout_s if self.status else scenario.join_timeout_s
+        if self._silence.seconds(now) > scenario.bounded(timeout_s):
             self.fail(self.server_trouble or "nothing heard from the channel broker")

@@ -1,40 +1,39 @@
-"""The host's limits on open files and processes, and its refusals in plain words."""
+"""Raises and checks the host's limits on files and processes, and explains its errors."""
 
 import contextlib
 import errno
 import os
 import resource
-import subprocess
 import sys
 import threading
 
 from shared.errors import TestbedError
 
-_AMPLE = 10_240  # macOS refuses more open files, whatever its hard limit says
+_WANTED_LIMIT = 10_240  # macOS refuses more open files, whatever its hard limit says
 _NO_PROCESS = "the host allows no more processes or threads (see ulimit -u)"
 
 
 def raise_limits() -> None:
     for limit in (resource.RLIMIT_NOFILE, resource.RLIMIT_NPROC):
         soft, hard = resource.getrlimit(limit)
-        wanted = _AMPLE if hard == resource.RLIM_INFINITY else min(hard, _AMPLE)
+        wanted = _WANTED_LIMIT if hard == resource.RLIM_INFINITY else min(hard, _WANTED_LIMIT)
         if soft != resource.RLIM_INFINITY and soft < wanted:
             with contextlib.suppress(OSError, ValueError):
                 resource.setrlimit(limit, (wanted, hard))
-    # We have no use for its thread per core, and it interrupts a process that is refused one.
+    # OpenBLAS would start a thread per core, and interrupts the process if one is refused.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def check_room(files: int, tasks: int) -> None:
-    """Refuse now, and once, what would fail half-way in many processes. A thread is a task too."""
+def check_limits(files: int, tasks: int) -> None:
+    """Fail now with one error, not later in many processes. `tasks` includes threads."""
     allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     if allowed != resource.RLIM_INFINITY and allowed < files:
         raise TestbedError(
             f"this needs {files} open files, and the host allows {allowed} (see ulimit -n)"
         )
-    # The limit is shared with the user's other programs, or is a container's, so it is tried.
-    allowed = _threads_started(tasks) if sys.platform == "linux" else _processes_started(tasks)
-    if allowed < tasks:
+    # Other programs or a container may share the limit, so it is tested by starting threads.
+    # Only Linux counts those as processes. Elsewhere, `host_trouble` explains a failed start.
+    if sys.platform == "linux" and (allowed := _threads_started(tasks)) < tasks:
         raise TestbedError(
             f"this needs {tasks} more processes and threads, and the host allows {allowed} "
             "(see ulimit -u)"
@@ -42,7 +41,6 @@ def check_room(files: int, tasks: int) -> None:
 
 
 def _threads_started(wanted: int) -> int:
-    """Linux counts them as processes, and they start much sooner."""
     enough, trials = threading.Event(), list[threading.Thread]()
     try:
         with contextlib.suppress(RuntimeError):
@@ -53,20 +51,6 @@ def _threads_started(wanted: int) -> int:
         enough.set()
         for trial in trials:
             trial.join()
-    return len(trials)
-
-
-def _processes_started(wanted: int) -> int:
-    trials: list[subprocess.Popen[bytes]] = []  # each counts until it is waited for
-    try:
-        with contextlib.suppress(BlockingIOError):
-            while len(trials) < wanted:
-                trials.append(subprocess.Popen("exit", shell=True, env={}))
-    except FileNotFoundError:
-        return wanted  # no shell to try it with
-    finally:
-        for trial in trials:
-            trial.wait()
     return len(trials)
 
 

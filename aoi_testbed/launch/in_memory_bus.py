@@ -1,4 +1,4 @@
-"""Stands in for the MQTT server and for every role's shell: one queue of messages and timers.
+"""Replaces the MQTT server and the roles' event loops with one queue of messages and timers.
 
 Invariant: events come in order of time, and those of one time in the order that they were made.
 """
@@ -24,15 +24,15 @@ class InMemoryBus:
 
     def __init__(self) -> None:
         self.now = 0.0
-        self._readers: defaultdict[str, list[Node]] = defaultdict(list)
+        self._subscribers: defaultdict[str, list[Node]] = defaultdict(list)
         self._events: list[tuple[float, int, Node, str, bytes]] = []
         self._order = itertools.count()
-        self._alarms: dict[Node, float] = {}  # a node's timers for other times are out of date
+        self._timers: dict[Node, float] = {}  # a node's timers for other times are out of date
 
     def add(self, node: _AnyNode) -> _AnyNode:
         for topic in node.subscriptions:
-            self._readers[topic.replace("#", "+")].append(node)  # every name here is one level
-        self._alarms[node] = math.inf
+            self._subscribers[topic.replace("#", "+")].append(node)  # every name here is one level
+        self._timers[node] = math.inf
         self.attend(node)
         return node
 
@@ -44,25 +44,25 @@ class InMemoryBus:
         return not node.ending
 
     def attend(self, node: Node) -> None:
-        """Send what it has to send, and set its timer. Call this after changing a node."""
-        events, readers = self._events, self._readers
+        """Send the node's outbox and set its timer. Call this after changing a node."""
+        events, subscribers = self._events, self._subscribers
         for topic, payload in node.outbox:
-            for reader in readers.get(topic) or readers[f"{topic.rpartition('/')[0]}/+"]:
+            for reader in subscribers.get(topic) or subscribers[f"{topic.rpartition('/')[0]}/+"]:
                 for delay in self.delays(node, reader, topic, payload):
                     heappush(events, (self.now + delay, next(self._order), reader, topic, payload))
         node.outbox.clear()
-        if node.wake_at != self._alarms[node]:
-            self._alarms[node] = node.wake_at
+        if node.wake_at != self._timers[node]:
+            self._timers[node] = node.wake_at
             if node.wake_at < math.inf:
                 heappush(events, (node.wake_at, next(self._order), node, _TIMER, b""))
 
     def step(self) -> None:
-        """Take the next event. Time stands still if nobody is there for it."""
+        """Handle the next event. One that is out of date, or for a stopped node, takes no time."""
         at, _, node, topic, payload = heappop(self._events)
         if not topic:
-            if at != self._alarms[node]:
+            if at != self._timers[node]:
                 return
-            self._alarms[node] = math.inf
+            self._timers[node] = math.inf
         if not self.is_running(node):
             return
         if at > self.now:

@@ -1,4 +1,4 @@
-"""A run without a network: the same cores, handing each other the same messages."""
+"""Runs all roles in one process. They exchange the same messages, without an MQTT server."""
 
 import contextlib
 import signal
@@ -24,13 +24,13 @@ TOPICS = Topics()
 
 
 class LocalRun:
-    """All roles of a run on one switchboard, whose clock is the one that the scenario asks for."""
+    """All roles of a run on one in-memory bus, with the wall clock or the virtual one."""
 
     def __init__(self, scenario: Scenario, monitor: Node) -> None:
         self._scenario = scenario
         self._monitor = monitor
         names, is_virtual = source_names(scenario), scenario.virtual_time
-        self._board = board = VirtualClockBus(scenario) if is_virtual else WallClockBus()
+        self._bus = bus = VirtualClockBus(scenario) if is_virtual else WallClockBus()
         self.broker = ChannelBroker(scenario, TOPICS, new_run_id(), alone=True, names=names)
         self._sources: list[VirtualSource | SourceAgent] = [
             VirtualSource(TOPICS, orders, scenario.virtual_decision_ms)
@@ -39,35 +39,35 @@ class LocalRun:
             for orders in (source_orders(scenario, m + 1, names) for m in range(scenario.sources))
         ]
         for node in (self.broker, monitor, *self._sources):
-            board.add(node)
+            bus.add(node)
         if scenario.faults:
-            board.add(FaultInjector(scenario, TOPICS, self._apply, cuts_links=False))
+            bus.add(FaultInjector(scenario, TOPICS, self._apply, cuts_links=False))
 
     def _apply(self, fault: Fault) -> None:
         source = self._sources[fault.source - 1]
         assert isinstance(source, VirtualSource)
-        source.undergo(fault.action, self._board.now)
-        self._board.attend(source)
+        source.apply_fault(fault.action, self._bus.now)
+        self._bus.attend(source)
 
     def stop(self, reason: str) -> None:
         if self.broker.phase in ("starting", "joining", "running"):
-            self.broker.stop(reason, self._board.now)
-            self._board.attend(self.broker)
+            self.broker.stop(reason, self._bus.now)
+            self._bus.attend(self.broker)
 
     def play(self, goes_on: Callable[[], bool] = lambda: True) -> None:
         """`goes_on` is asked before each event. Raises if the monitor or a source failed."""
-        scenario, broker, board = self._scenario, self.broker, self._board
-        # For ever is no use on a virtual clock, where no debugger can hold a source up.
+        scenario, broker, bus = self._scenario, self.broker, self._bus
+        # On the virtual clock no debugger can delay a source, so the wait for joins is limited.
         is_endless = scenario.virtual_time and not scenario.timeouts
         while not broker.ending and goes_on():
-            board.step()
-            if is_endless and broker.phase == "joining" and board.now > scenario.join_timeout_s:
+            bus.step()
+            if is_endless and broker.phase == "joining" and bus.now > scenario.join_timeout_s:
                 self.stop(f"the sources had not all joined after {scenario.join_timeout_s:g} s")
         endings = (source.failure or source.ending for source in self._sources)
         for number, ending in enumerate((self._monitor.ending, *endings)):
             if ending and ending.error:
-                is_misled = number and "number" in scenario.hide  # each calls itself source 1
-                prefix = f"source {number} failed: " if is_misled else ""
+                is_number_hidden = number and "number" in scenario.hide  # all say source 1
+                prefix = f"source {number} failed: " if is_number_hidden else ""
                 raise TestbedError(prefix + ending.error)
 
 
@@ -86,7 +86,7 @@ def run_in_process(scenario: Scenario, folder: Path) -> bool:
     run, shown = LocalRun(scenario, monitor), monitor.status
     with (
         contextlib.ExitStack() as closing,
-        noting_stop_signals(second_raises=True) as signals,  # asked twice: a policy may be stuck
+        noting_stop_signals(second_raises=True) as signals,  # in case a policy is stuck
         progress_bar(scenario.slots, "slots") as show,
     ):
 

@@ -1,4 +1,4 @@
-"""Starts the M + 2 processes of a run, watches over them, and leaves none behind."""
+"""Starts the processes of a run, restarts those that may be restarted, and ends them all."""
 
 import asyncio
 import contextlib
@@ -33,9 +33,9 @@ log = logging.getLogger(__name__)
 
 _POLL_S = 0.02
 _POLL_WHILE_PLAYING_S = 0.1  # the slots need the cores
-_LOOK_AT_SOURCES_S = 0.25
-_POLICIES_LEAVE_S = 1
-_MONITOR_LEAVES_S = 5
+_CHECK_SOURCES_S = 0.25
+_POLICY_EXIT_S = 1
+_MONITOR_EXIT_S = 5
 _STOP_S = 8
 _RESTARTS_AT_ONE_SLOT = 5
 
@@ -58,51 +58,51 @@ async def _until_ended(children: list[ChildProcess], longest_s: float) -> None:
 
 
 class Launcher:
-    def __init__(self, launch: LaunchPlan) -> None:
+    def __init__(self, plan: LaunchPlan) -> None:
         self.run_id = new_run_id()
-        self._launch = launch
+        self._plan = plan
         self._pickled = current_registry().pickled
-        self._template = ForkServer()
+        self._fork_server = ForkServer()
         self._children: list[ChildProcess] = []
         self._sources: dict[int, ChildProcess] = {}
         self._injector = FaultInjector(
-            launch.scenario, launch.topics, self._apply, cuts_links=False, run=self.run_id
+            plan.scenario, plan.topics, self._apply, cuts_links=False, run=self.run_id
         )
         self._stop_reason: str | None = None
         self._broker_deaths: Counter[int] = Counter()  # by slot
         self._kill_at = float("inf")
-        self._look_at_sources_at = 0.0
+        self._check_sources_at = 0.0
 
-    def _start(self, role: str, name: str, **orders: Any) -> ChildProcess:
-        login, topics = self._launch.login(name), self._launch.topics
-        child = start_role(role, name, login, topics, self._template, **orders)
+    def _start(self, role: str, name: str, **config: Any) -> ChildProcess:
+        login, topics = self._plan.login(name), self._plan.topics
+        child = start_role(role, name, login, topics, self._fork_server, **config)
         self._children.append(child)
         return child
 
     def close(self) -> None:
-        self._template.close()
+        self._fork_server.close()
 
     async def run(self) -> None:
-        launch, scenario = self._launch, self._launch.scenario
-        runner = NodeRunner(self._injector, launch.login(LAUNCHER), AiomqttClient())
-        descriptor, notes = tempfile.mkstemp(".notes", "aoi-testbed-")
+        plan, scenario = self._plan, self._plan.scenario
+        runner = NodeRunner(self._injector, plan.login(LAUNCHER), AiomqttClient())
+        descriptor, log_file = tempfile.mkstemp(".notes", "aoi-testbed-")
         os.close(descriptor)
-        self._notes = Path(notes)
+        self._log_file = Path(log_file)
         following = asyncio.create_task(runner.run())
         try:
-            run = {"run": self.run_id, "alone": launch.alone, "names": launch.names}
+            run = {"run": self.run_id, "alone": plan.alone, "names": plan.names}
             self._broker = self._start(
                 CHANNEL_BROKER,
                 CHANNEL_BROKER,
                 scenario=scenario.model_dump(),
                 broker=run,
-                notes=notes,
+                log_file=log_file,
             )
-            if not launch.alone and not await self._hear_channel_broker():
+            if not plan.alone and not await self._wait_for_channel_broker():
                 return
-            plan = {"out": str(launch.folder), "dashboard_port": launch.dashboard_port}
-            self._monitor = self._start(MONITOR, MONITOR, plan=plan | {"announce": False})
-            await self._hear_channel_broker()  # or first joins are lost, and wait to be repeated
+            monitor = {"out": str(plan.folder), "dashboard_port": plan.dashboard_port}
+            self._monitor = self._start(MONITOR, MONITOR, plan=monitor | {"announce": False})
+            await self._wait_for_channel_broker()  # or the first joins are lost
             await self._start_sources()
             await self._watch()
             await self._let_the_monitor_finish()
@@ -112,26 +112,26 @@ class Launcher:
             with contextlib.suppress(asyncio.CancelledError, TestbedError):
                 await following
             kill_all(self._children)
-            self._notes.unlink(missing_ok=True)
+            self._log_file.unlink(missing_ok=True)
 
     async def _start_sources(self) -> None:
-        scenario, names = self._launch.scenario, self._launch.names
-        # In order of name, so that process ids tell no more than names do.
+        scenario, names = self._plan.scenario, self._plan.names
+        # They start in order of name, so that a process id does not reveal a hidden number.
         for number, name in sorted(enumerate(names, 1), key=lambda each: each[1]):
             if self._stop_reason:
                 return
-            orders = source_orders(scenario, number, names)
-            self._sources[number] = self._start("source", name, agent=orders, pickled=self._pickled)
+            config = source_orders(scenario, number, names)
+            self._sources[number] = self._start("source", name, agent=config, pickled=self._pickled)
             await asyncio.sleep(0)
 
     async def _let_policies_finish(self) -> None:
         """A user's policy may have files to close."""
-        policy_of = self._launch.scenario.policy_of
+        policy_of = self._plan.scenario.policy_of
         own = [child for m, child in self._sources.items() if is_custom_policy(policy_of(m))]
-        await _until_ended(own, _POLICIES_LEAVE_S)
+        await _until_ended(own, _POLICY_EXIT_S)
 
-    async def _hear_channel_broker(self) -> bool:
-        """It then holds the namespace. Before, our sources and monitor might join another run."""
+    async def _wait_for_channel_broker(self) -> bool:
+        """Until it holds the namespace, our sources and monitor could join another run."""
         while not self._injector.status and not self._stop_reason:
             if not self._keep_broker_running():
                 return False
@@ -153,13 +153,13 @@ class Launcher:
             self._broker.ask_to_stop(reason)
 
     def _keep_broker_running(self) -> bool:
-        """Returns whether it runs. It removes its notes once they can be of no use."""
+        """Restart it if it was killed and its log still exists. Return whether it runs."""
         exit_status = self._broker.exit_status
         if exit_status is None or exit_status >= 0 or self._stop_reason:
             return exit_status is None
         slot = self.slots_played
         self._broker_deaths[slot] += 1
-        if self._broker_deaths[slot] > _RESTARTS_AT_ONE_SLOT or not self._notes.exists():
+        if self._broker_deaths[slot] > _RESTARTS_AT_ONE_SLOT or not self._log_file.exists():
             return False
         log.warning("the channel broker was killed; starting it again")
         self._broker.kill()
@@ -168,7 +168,7 @@ class Launcher:
 
     async def _watch(self) -> None:
         loop = asyncio.get_running_loop()
-        with progress_bar(self._launch.scenario.slots, "slots") as show:
+        with progress_bar(self._plan.scenario.slots, "slots") as show:
             while self._keep_broker_running() and loop.time() < self._kill_at:
                 status = self._injector.status
                 show(self.slots_played)
@@ -188,8 +188,8 @@ class Launcher:
         ending = self._injector.ending
         if ending and ending.error:
             self.stop(ending.error)
-        if not has_begun and (now := time.monotonic()) >= self._look_at_sources_at:
-            self._look_at_sources_at = now + _LOOK_AT_SOURCES_S
+        if not has_begun and (now := time.monotonic()) >= self._check_sources_at:
+            self._check_sources_at = now + _CHECK_SOURCES_S
             for source in self._sources.values():
                 if source.exit_status is not None:
                     self.stop(f"{source.name} ended before the run began")
@@ -201,10 +201,10 @@ class Launcher:
         else:
             reason = self._stop_reason or "the channel broker has ended"
         self._monitor.ask_to_stop(reason)
-        await _until_ended([self._monitor], _MONITOR_LEAVES_S)
+        await _until_ended([self._monitor], _MONITOR_EXIT_S)
 
     def _apply(self, fault: Fault) -> None:
-        """The channel broker does the cutting off, as an impairment."""
+        """The channel broker itself applies a cut-off, as an impairment."""
         if fault.action in ("cut-off", "reconnect"):
             return
         source = self._sources[fault.source]

@@ -1,4 +1,4 @@
-"""The monitor as a process: the core, the dashboard, and the closing summary and report."""
+"""Runs the monitor as a process, with its dashboard and the closing summary and report."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,7 @@ from shared.protocol.records import Header
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
 
-_AUTHORITIES = "SSL_CERT_FILE"
+_CERTIFICATES = "SSL_CERT_FILE"
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,17 @@ class MonitorPlan:
 
 
 @contextlib.contextmanager
-def _without_authorities() -> Iterator[None]:
+def _without_system_certificates() -> Iterator[None]:
     """On import, aiohttp reads the system's certificates twice, for a client that we never use."""
-    before = os.environ.get(_AUTHORITIES)
-    os.environ[_AUTHORITIES] = os.devnull
+    before = os.environ.get(_CERTIFICATES)
+    os.environ[_CERTIFICATES] = os.devnull
     try:
         yield
     finally:
         if before is None:
-            del os.environ[_AUTHORITIES]
+            del os.environ[_CERTIFICATES]
         else:
-            os.environ[_AUTHORITIES] = before
+            os.environ[_CERTIFICATES] = before
 
 
 async def run_monitor(
@@ -58,7 +58,7 @@ async def run_monitor(
     def start_recording(header: Header) -> RunRecorder:
         return RunRecorder(Path(plan.out) if plan.out else run_folder(header), header)
 
-    def wind_up(folder: Path, report: bool) -> None:
+    def write_report(folder: Path, report: bool) -> None:
         conclude(folder, report)
         if plan.closing_line:
             print(plan.closing_line, flush=True)
@@ -68,13 +68,13 @@ async def run_monitor(
             print(describe(recording.account.summary()), flush=True)
             report = plan.report and recording.is_closed
             reports.append(
-                asyncio.create_task(asyncio.to_thread(wind_up, recording.folder, report))
+                asyncio.create_task(asyncio.to_thread(write_report, recording.folder, report))
             )
 
     monitor = Monitor(topics, start_recording, plan.wait_s, plan.stay, on_finish)
     async with contextlib.AsyncExitStack() as stack:
         if plan.dashboard_port:
-            with _without_authorities():
+            with _without_system_certificates():
                 from monitor.dashboard.server import serving
 
             await stack.enter_async_context(

@@ -1,20 +1,23 @@
-"""A run as processes, from a checked scenario to its summary."""
+"""Runs a scenario as separate processes, on our own MQTT server or on one that the user gives."""
 
 import asyncio
 import contextlib
 import json
 import secrets
 import signal
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
-from aoi_testbed.launch.host_limits import check_room
+from aoi_testbed.launch.host_limits import check_limits
 from aoi_testbed.launch.launcher import Launcher, LaunchPlan
 from aoi_testbed.launch.role_process import check_fits_our_server, source_names
-from aoi_testbed.launch.server.access import plan_local_server
-from aoi_testbed.launch.server.invitation import invitation, own_invitation
+from aoi_testbed.launch.server.access import (
+    device_instructions,
+    own_server_instructions,
+    plan_local_server,
+)
 from aoi_testbed.launch.server.local import local_server
 from monitor.storage.database import gone
 from monitor.storage.run_store import DATABASE, RunStore
@@ -30,10 +33,10 @@ from shared.system.signals import describe_signal, noting_stop_signals
 _POLL_S = 0.05
 
 
-def _check_room(scenario: Scenario, own_server: bool) -> None:
+def _check_limits(scenario: Scenario, own_server: bool) -> None:
     """The launcher holds a pipe to each child, and a child has a thread that watches it."""
     children = scenario.built_in + 2 + own_server
-    check_room(files=16 + children + scenario.external, tasks=2 * children + 8)
+    check_limits(files=16 + children + scenario.external, tasks=2 * children + 8)
 
 
 def run_on_own_server(
@@ -46,22 +49,15 @@ def run_on_own_server(
 ) -> bool:
     """Returns whether Ctrl-C cut the run short, as does `run_on_given_server`."""
     check_fits_our_server(scenario)
-    _check_room(scenario, own_server=True)
+    _check_limits(scenario, own_server=True)
     topics = Topics(namespace)
     names, devices = source_names(scenario), scenario.device_names
     plan = plan_local_server(topics.namespace, names, devices, listen, port)
-    welcome = plan.device_port and own_invitation(
+    instructions = plan.device_port and own_server_instructions(
         listen, plan.device_port, topics.namespace, devices
     )
-
     launch = LaunchPlan(scenario, names, topics, plan.login, folder, dashboard_port, alone=True)
-    launcher = Launcher(launch)
-
-    async def run() -> None:
-        async with local_server(plan):
-            await _launch(launch, launcher, welcome or None)
-
-    return _carry_out(run(), launcher)
+    return _run_in_thread(launch, local_server(plan), instructions or None)
 
 
 def run_on_given_server(
@@ -71,25 +67,39 @@ def run_on_given_server(
     endpoint: Endpoint,
     dashboard_port: int | None,
 ) -> bool:
-    _check_room(scenario, own_server=False)
+    _check_limits(scenario, own_server=False)
     topics = Topics(namespace or f"run-{secrets.token_hex(4)}")
-    welcome = invitation(str(endpoint), topics.namespace, scenario.device_names)
+    instructions = device_instructions(str(endpoint), topics.namespace, scenario.device_names)
     names, alone = source_names(scenario), not namespace
     launch = LaunchPlan(scenario, names, topics, lambda _: endpoint, folder, dashboard_port, alone)
+    return _run_in_thread(launch, _reachable(endpoint), instructions if scenario.external else None)
+
+
+@contextlib.asynccontextmanager
+async def _reachable(endpoint: Endpoint) -> AsyncIterator[None]:
+    await probe(endpoint)
+    yield
+
+
+def _run_in_thread(
+    launch: LaunchPlan,
+    server: contextlib.AbstractAsyncContextManager[None],
+    instructions: str | None,
+) -> bool:
+    """The caller's thread may already have an event loop, as it does in Jupyter."""
     launcher = Launcher(launch)
 
     async def run() -> None:
-        await probe(endpoint)
-        await _launch(launch, launcher, welcome if scenario.external else None)
-
-    return _carry_out(run(), launcher)
-
-
-def _carry_out(work: Coroutine[Any, Any, None], launcher: Launcher) -> bool:
-    """In a thread of its own, since the caller's may have a loop already, as a notebook's has."""
+        async with server:
+            if launch.dashboard_port:
+                print(f"Dashboard: http://{LOOPBACK}:{launch.dashboard_port}", flush=True)
+            if instructions:
+                print(instructions, flush=True)
+            await launcher.run()
+        _check_stored(launch.folder, launcher)
 
     async def until_stopped() -> None:
-        task = asyncio.create_task(work)
+        task = asyncio.create_task(run())
         while not (task.done() or signals):
             await asyncio.wait([task], timeout=_POLL_S)
         if not task.done() and launcher.has_begun:
@@ -108,25 +118,20 @@ def _carry_out(work: Coroutine[Any, Any, None], launcher: Launcher) -> bool:
         try:
             while not wait([outcome], _POLL_S).done:  # a signal may wake another thread than this
                 pass
-        except BaseException:  # from a handler of the program's own
+        except BaseException:  # raised by the calling program's own signal handler
             signals.append(signal.SIGINT)
             raise
         outcome.result()
     return signal.SIGINT in signals
 
 
-async def _launch(launch: LaunchPlan, launcher: Launcher, welcome: str | None) -> None:
-    if launch.dashboard_port:
-        print(f"Dashboard: http://{LOOPBACK}:{launch.dashboard_port}", flush=True)
-    if welcome:
-        print(welcome, flush=True)
-    await launcher.run()
-    if (launch.folder / DATABASE).exists():
-        with contextlib.closing(RunStore(launch.folder)) as store:
+def _check_stored(folder: Path, launcher: Launcher) -> None:
+    if (folder / DATABASE).exists():
+        with contextlib.closing(RunStore(folder)) as store:
             if store.meta["run"] != launcher.run_id:
-                raise TestbedError(f"another run took {launch.folder} first; choose another --out")
+                raise TestbedError(f"another run took {folder} first; choose another --out")
     elif launcher.slots_played:
-        raise gone(launch.folder / DATABASE)
+        raise gone(folder / DATABASE)
 
 
 def final_summary(folder: Path, interrupted: bool) -> dict[str, Any]:
@@ -140,7 +145,7 @@ def final_summary(folder: Path, interrupted: bool) -> dict[str, Any]:
             return summary
     # The monitor may have died after its last summary, so count again from what it stored.
     with contextlib.closing(RunStore(folder)) as store:
-        account = RunSummary(store)
+        recounted = RunSummary(store)
         with contextlib.suppress(TestbedError):
-            account.write_summary()
-        return account.summary()
+            recounted.write_summary()
+        return recounted.summary()

@@ -1,4 +1,4 @@
-"""Each role as a process: its core inside the MQTT shell. A role imports only what it needs."""
+"""Runs a role over MQTT, and builds the arguments with which its process is started."""
 
 import dataclasses
 import gc
@@ -28,9 +28,9 @@ _REST_OF_HEADER_BYTES = 2000
 
 
 async def run_node(
-    node: Node, endpoint: Endpoint, link: MqttClient, attach: Attach | None = None
+    node: Node, endpoint: Endpoint, client: MqttClient, attach: Attach | None = None
 ) -> int:
-    runner = NodeRunner(node, endpoint, link)
+    runner = NodeRunner(node, endpoint, client)
     with during_stop_signals(runner.on_signal):
         if attach:
             attach(runner)
@@ -60,7 +60,7 @@ def check_fits_our_server(scenario: "Scenario") -> None:
 
 
 def source_names(scenario: "Scenario", aliases: Sequence[str] = ()) -> list[str]:
-    """The built-in sources' names, by number. Where that is hidden: `aliases`, or new ones."""
+    """The built-in sources' names in order. If numbers are hidden, they are random aliases."""
     numbers = range(1, scenario.built_in + 1)
     if "number" not in scenario.hide:
         return [built_in_name(number) for number in numbers]
@@ -83,8 +83,8 @@ def start_role(
     name: str,
     endpoint: Endpoint,
     topics: Topics,
-    template: ForkServer | None = None,
-    **orders: Any,
+    fork_server: ForkServer | None = None,
+    **config: Any,
 ) -> ChildProcess:
     common = {"endpoint": dataclasses.asdict(endpoint), "namespace": topics.namespace}
-    return ChildProcess(role, name, common | orders, template=template)
+    return ChildProcess(role, name, common | config, fork_server=fork_server)

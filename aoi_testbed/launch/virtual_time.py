@@ -1,4 +1,4 @@
-"""What the MQTT server and a source's process are on the virtual clock."""
+"""Simulates the sources' processes and the MQTT server's delay on the virtual clock."""
 
 import math
 from collections import deque
@@ -14,7 +14,7 @@ from source_agent.agent import SourceAgent
 # A source's messages take at least this long. So a fault comes before the outcome that opens its
 # slot, and an answer that is due at the very deadline is always late, however the sum is rounded.
 _INSTANT_S = 1e-8
-_MOST_UNREAD = 100_000  # a server, too, drops what a reader leaves for long
+_MAX_UNREAD = 100_000  # a real server also drops messages that stay unread
 
 
 class VirtualSource(Node):
@@ -23,27 +23,27 @@ class VirtualSource(Node):
     It has an `ending` only if the agent failed. One that left or gave up can be restarted.
     """
 
-    def __init__(self, topics: Topics, orders: dict[str, Any], decision_ms: float) -> None:
-        super().__init__(topics.down(orders["name"]))
+    def __init__(self, topics: Topics, arguments: dict[str, Any], decision_ms: float) -> None:
+        super().__init__(topics.down(arguments["name"]))
         self.failure: NodeExit | None = None  # of a policy, even one that was restarted since
         self._topics = topics
-        self._orders: dict[str, Any] = orders | {"process": "shared"}
+        self._arguments: dict[str, Any] = arguments | {"process": "shared"}
         self._decision_us = round(decision_ms * 1000)
         self._unread: deque[bytes] = deque()
         self._now = self._busy_until = -math.inf
         self._is_paused = False
         self._agent: SourceAgent | None = None
-        self.undergo("restart", self._now)
+        self.apply_fault("restart", self._now)
 
-    def undergo(self, action: Action, now: float) -> None:
-        """The channel broker does the cutting off."""
+    def apply_fault(self, action: Action, now: float) -> None:
+        """The channel broker itself applies a cut-off."""
         if action in ("pause", "resume"):
             self._is_paused = action == "pause"
         elif action in ("kill", "restart"):
             self._agent, self._is_paused, self._busy_until = None, False, now
             self._unread.clear()
         if action == "restart":
-            self._agent = SourceAgent(self._topics, **self._orders, decided=self._decided)
+            self._agent = SourceAgent(self._topics, **self._arguments, decided=self._decided)
         self.wake_at = now
 
     def _decided(self) -> int:
@@ -51,7 +51,7 @@ class VirtualSource(Node):
         return self._decision_us
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
-        if self._agent and len(self._unread) < _MOST_UNREAD:
+        if self._agent and len(self._unread) < _MAX_UNREAD:
             self._unread.append(payload)
             self.tick(now)
 

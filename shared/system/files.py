@@ -1,4 +1,4 @@
-"""Finding and decoding a user's files, and writing ours so that nobody sees half of one."""
+"""Resolves and decodes a user's files, and writes ours atomically."""
 
 import codecs
 import contextlib
@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from shared.errors import InputError, TestbedError, printable
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,7 +19,7 @@ _MARKS = (
 
 
 def user_path(given: str | os.PathLike[str], folder: Path = Path()) -> Path:
-    """The path that a user means, where no shell has read it. Relative ones count from `folder`."""
+    """Read a path as a shell would, with quotes and `~`. A relative one starts at `folder`."""
     text = os.fspath(given)
     if "\0" in text:
         raise InputError(f"{printable(text)} is not a path")
@@ -41,7 +41,7 @@ def user_path(given: str | os.PathLike[str], folder: Path = Path()) -> Path:
 
 def text_encoding(start: bytes) -> str:
     """The encoding that a file's first four bytes show."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     if b"\0" in start[:2]:
@@ -51,18 +51,18 @@ def text_encoding(start: bytes) -> str:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft beside `path`, which takes its place once the block has succeeded."""
-    draft = path.with_name(f".{os.getpid()}.{path.name}")
+    """Yield a temporary file beside `path`, which replaces it if the block succeeds."""
+    temporary = path.with_name(f".{os.getpid()}.{path.name}")
     try:
-        yield draft
-        draft.replace(path)
+        yield temporary
+        temporary.replace(path)
     except OSError as error:
         raise TestbedError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")

@@ -29,7 +29,7 @@ class MissingPackage(TestbedError, ImportError):
 
 @contextlib.contextmanager
 def needing(purpose: str, otherwise: str = "") -> Iterator[None]:
-    """Turns a failed import of such a package into one line. `otherwise` is a second remedy."""
+    """Turn a failed import of an optional package into one line. `otherwise` is another remedy."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -34,7 +34,7 @@ def _handling(numbers: Sequence[int], handler: Callable[[int, object], None]) ->
 
 @contextlib.contextmanager
 def noting_stop_signals(second_raises: bool = False) -> Iterator[list[int]]:
-    """Yields the signals as they come. Outside the main thread they stay the program's business."""
+    """Yield a list that collects stop signals. Outside the main thread, none is caught."""
     signals: list[int] = []
 
     def on_signal(number: int, _frame: object) -> None:
@@ -60,10 +60,10 @@ def deferring_termination() -> Iterator[None]:
         if len(_deferred) == 1:  # a repeat must not cut the cleaning up short
             raise KeyboardInterrupt
 
-    heeded = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
+    caught = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
     _deferred.clear()
     try:
-        with _handling(heeded, on_signal):
+        with _handling(caught, on_signal):
             yield
     except KeyboardInterrupt:
         if not _deferred:

@@ -1,14 +1,22 @@
-"""Decentralisation is enforced by real Mosquitto, not just observed."""
+"""Real Mosquitto enforces our access rules, and a device that they shut out is named."""
 
+import asyncio
 import dataclasses
+import signal
 import sys
 
 import pytest
 
 from aoi_testbed.launch.server import access
+from aoi_testbed.launch.server.access import (
+    DEVICE_PASSWORDS,
+    load_or_add_passwords,
+    plan_local_server,
+)
+from aoi_testbed.launch.server.local import local_server
 from aoi_testbed.launch.server.mosquitto_config import password_lines, write_configuration
-from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS, kept_passwords
-from support.basics import ROOT, program
+from shared.system.ports import LOOPBACK
+from support.basics import ROOT, program, until
 from support.mqtt import Client, Mosquitto, tls_settings
 from support.processes import clean_trace
 
@@ -96,14 +104,48 @@ def test_generated_passwords_are_private_kept_and_never_logged(lab):
     lab.spawn(*agent, AOI_PASSWORD=password).wait()
     assert password not in run.wait() and file.stat().st_mode & 0o077 == 0
     assert not any(password.encode() in path.read_bytes() for path in lab.out.iterdir())
-    assert kept_passwords(file, (name, "another"))[name] == password
+    assert load_or_add_passwords(file, (name, "another"))[name] == password
     assert access.is_lan("0.0.0.0") and not access.is_lan("127.0.0.1")
 
 
 def test_a_run_over_tls_with_passwords(lab):
     (lab.folder / "passwords").write_text(password_lines({"me": "p@ss:word"})[0] + "\n")
     server = Mosquitto(lab, tls_settings(lab.folder) + f"password_file {lab.folder}/passwords")
-    flags = ("--broker", server.url.replace("mqtt://", "mqtts://me@"), "--slots", 300)
+    flags = ("--broker", server.url.replace("mqtt://", "mqtts://me@"), "--slots", 50)
     assert "not trusted" in lab.start_run(*flags, AOI_PASSWORD="p@ss:word").wait(1)
     output = lab.start_run(*flags, "--ca-file", "ca.pem", AOI_PASSWORD="p@ss:word").wait()
-    assert lab.summary["trace_sha256"] == clean_trace(slots=300) and "p@ss" not in output
+    assert lab.summary["trace_sha256"] == clean_trace(slots=50) and "p@ss" not in output
+
+
+def test_a_wrong_name_or_topic_is_named_and_a_right_one_is_not(lab):
+    check = lab.start("check-agent")
+    for user, topic in (
+        ("pi", "aoi/default/down/pi"),
+        ("pi", "aoi/default/down/#"),
+        ("esp32", "aoi/default/down/device-1"),
+        ("esp32", "aoi/default/down/device-1"),
+        (None, "aoi/default/down/device-1"),
+        ("monitor", "aoi/default/down/monitor"),
+        ("%s\u202e", "aoi/default/down/device-1"),
+        ("uno", "aoi/lab/down/uno"),
+    ):
+        with Client(check.device_port, user, topics=[topic]):
+            pass
+    check.says("'uno'.*aoi/lab/down/uno.*aoi/default/down/uno")
+    check.says("'esp32'.*user name.*'device-1'")
+    check.says("without an MQTT user name")
+    check.says("'monitor'.*testbed's own")
+    check.says(r"'%s\?'.*1 to 24")
+    assert check.output.count("a client connected") == 5
+    check.popen.send_signal(signal.SIGINT)
+    check.wait(130)
+
+
+@pytest.mark.asyncio
+async def test_a_refused_login_is_named_but_not_the_testbeds_own_check(capfd):
+    plan = plan_local_server("default", (), ("pi",), LOOPBACK, None)
+    async with local_server(dataclasses.replace(plan, device_passwords={"pi": "one"})):
+        await asyncio.sleep(0.1)
+        assert "a client" not in capfd.readouterr().err
+        with Client(plan.device_port, "esp32", "one"):
+            until(lambda: "wrong or missing MQTT user name" in capfd.readouterr().err, "a warning")

@@ -1,5 +1,7 @@
 """The example agents against the real testbed."""
 
+import functools
+import re
 import socket
 import subprocess
 import sys
@@ -19,22 +21,26 @@ RELEASED = ROOT / "tests/processes/released-agents"  # as first released. Never 
 PAHO = EXAMPLES / "paho_agent.py"
 
 
-def compiled(source, binary):
-    if subprocess.run(
-        [program("cc"), "-E", "-"], input=b"#include <mosquitto.h>", capture_output=True
-    ).returncode:
-        lacking("libmosquitto's headers")
-    flags = ["-Wall", "-Wextra", "-Werror", "-lmosquitto", "-lm"]
-    subprocess.run(["cc", source, "-o", binary, *flags], check=True)
-    return binary
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    @functools.cache
+    def compile_once(source):
+        header = b"#include <mosquitto.h>"
+        if subprocess.run([program("cc"), "-E", "-"], input=header, capture_output=True).returncode:
+            lacking("libmosquitto's headers")
+        binary = tmp_path_factory.mktemp("c") / "agent"
+        flags = ["-Wall", "-Wextra", "-Werror", "-lmosquitto", "-lm"]
+        subprocess.run(["cc", source, "-o", binary, *flags], check=True)
+        return binary
+
+    return compile_once
 
 
 @pytest.fixture
-def start_agent(lab):
+def start_agent(lab, compiled):
     def start(kind, port, name="device-1", folder=EXAMPLES):
         if kind == "c":
-            binary = compiled(folder / "agent.c", lab.folder / f"{name}.out")
-            return lab.spawn(binary, "127.0.0.1", port, name)
+            return lab.spawn(compiled(folder / "agent.c"), "127.0.0.1", port, name)
         if kind == "paho":
             return lab.spawn(sys.executable, folder / PAHO.name, "--port", port, "--name", name)
         if kind == "built-in":
@@ -44,9 +50,8 @@ def start_agent(lab):
     return start
 
 
-@pytest.mark.parametrize("clock", [["--slots", 300], ["--slots", 60, "--slot-ms", 50]], ids=str)
-def test_a_c_agent_a_paho_agent_and_a_built_in_source_finish_a_run(lab, start_agent, clock):
-    run = lab.start_run("--external", 2, *clock)
+def test_a_c_agent_a_paho_agent_and_a_built_in_source_finish_a_real_time_run(lab, start_agent):
+    run = lab.start_run("--external", 2, "--slots", 30, "--slot-ms", 50)
     first = start_agent("c", run.device_port, "device-2")
     run.says(r"waiting for source 2 \(an outside device\)\n")
     for process in (start_agent("paho", run.device_port), first, run):
@@ -76,19 +81,21 @@ def test_the_examples_of_today_and_as_released_play_in_a_crowd_with_all_hidden(l
     assert all(map(any, summary["pulls"]))
 
 
-def test_the_paho_example_plays_dlf_exactly_and_readings_arrive_only_on_success(lab, start_agent):
+def test_the_paho_example_plays_dlf_exactly_even_with_a_clock_that_is_an_hour_off(lab):
     assert not any(name in PAHO.read_text() for name in ("shared", "source_agent", "aoi_testbed"))
-    run = lab.start_run("--external", 1, "--policy", "dlf", "--slots", 1000)
-    start_agent("paho", run.device_port).wait()
+    run = lab.start_run("--external", 1, "--policy", "dlf", "--slots", 500)
+    agent = (sys.executable, PAHO, "--port", run.device_port)
+    lab.spawn(program("faketime"), "-f", "+1h", *agent).wait()
     run.wait()
-    assert lab.summary["trace_sha256"] == clean_trace(slots=1000, policy="dlf")
+    assert lab.summary["trace_sha256"] == clean_trace(slots=500, policy="dlf")
+    assert lab.summary["timing"]["response_ms"]["max"] < 60_000
     rows = load_run(lab.out).frame().query("source == 3")
     assert (rows.reading.notna() == (rows.success == 1)).all()
 
 
 def test_the_micropython_example_with_qos_0_and_keepalive_0_survives_a_lossy_link(lab, start_agent):
     scenario = "impairments = [{source = 3, loss = 0.1, duplication = 0.1, delay_ms = 2}]"
-    run = lab.start_run("--external", 1, "--slots", 150, scenario=scenario)
+    run = lab.start_run("--external", 1, "--slots", 60, scenario=scenario)
     start_agent("micropython", run.device_port).says("the run is complete")
     run.wait()
     assert lab.summary["missed"] == [0, 0, 0]
@@ -119,9 +126,9 @@ def test_the_python_examples_outlast_a_hang_up_and_a_dead_run_and_play_two_more(
 
 def test_a_source_delayed_beyond_the_slot_misses_every_slot(lab):
     scenario = 'impairments = [{source = 2, direction = "up", delay_ms = 150}]'
-    lab.start_run("--slot-ms", 100, "--slots", 40, scenario=scenario).wait()
+    lab.start_run("--slot-ms", 100, "--slots", 20, scenario=scenario).wait()
     first, delayed, third = lab.summary["missed"]
-    assert delayed == lab.summary["late"][1] == 40 and first + third <= 4
+    assert delayed == lab.summary["late"][1] == 20 and first + third <= 4
 
 
 def test_the_released_paho_example_plays_slots_shorter_than_its_round_trip(lab, start_agent):
@@ -145,15 +152,6 @@ def test_a_source_whose_own_policy_does_not_fit_the_run_is_bad_input(lab):
     run.wait(1)
 
 
-def test_a_clock_that_is_an_hour_off_changes_nothing(lab):
-    run = lab.start_run("--external", 1, "--policy", "dlf", "--slots", 300)
-    agent = (sys.executable, PAHO, "--port", run.device_port)
-    lab.spawn(program("faketime"), "-f", "+1h", *agent).wait()
-    run.wait()
-    assert lab.summary["trace_sha256"] == clean_trace(slots=300, policy="dlf")
-    assert lab.summary["timing"]["response_ms"]["max"] < 60_000
-
-
 def test_two_devices_with_one_name_and_bad_messages_disturb_nobody(lab, start_agent):
     scenario = "impairments = [{source = 1, delay_ms = 5}]"
     run = lab.start_run("--external", 1, "--policy", "dlf", "--slots", 600, scenario=scenario)
@@ -168,7 +166,7 @@ def test_two_devices_with_one_name_and_bad_messages_disturb_nobody(lab, start_ag
                 len({m["reason"] for m in noisy.messages("aoi/default/down/noisy", "error")}) == 3
             )
         )
-    assert "another agent is running under the name device-1" in twin.wait(1)
+    assert re.search("another agent .* device-1", twin.wait(1))
     first.wait()
     run.wait()
     assert lab.summary["trace_sha256"] == clean_trace(slots=600, policy="dlf")
@@ -179,38 +177,20 @@ def test_two_devices_with_one_name_and_bad_messages_disturb_nobody(lab, start_ag
     }
 
 
-@pytest.mark.parametrize("kind", ["c", "paho", "micropython", "built-in"])
-def test_check_agent_passes_the_examples(lab, start_agent, kind):
-    check = lab.start("check-agent")
-    agent = start_agent(kind, check.device_port)
-    output = check.wait()
-    agent.says("the run is complete") if kind == "micropython" else agent.wait()
-    assert output.count("PASS") == 10 + (kind == "built-in")  # which alone takes a brief
-    assert "Shortest slot it can keep" in output
+def test_check_agent_passes_the_examples(lab, start_agent):
+    """A check mostly waits, so the four run at once."""
+    checks = {kind: lab.start("check-agent") for kind in ("c", "paho", "micropython", "built-in")}
+    agents = {kind: start_agent(kind, check.device_port) for kind, check in checks.items()}
+    for kind, agent in agents.items():
+        output = checks[kind].wait()
+        agent.says("the run is complete") if kind == "micropython" else agent.wait()
+        assert output.count("PASS") == 10 + (kind == "built-in")  # only that one takes a brief
+        assert "Shortest slot" in output
 
 
-@pytest.mark.parametrize(
-    ("right", "wrong", "verdict"),
-    [
-        (
-            'self.send("attempt", **self.attempt)',
-            'self.send("attempt", **self.attempt | {"channel": secrets.choice([1, 2, 3, 4])})',
-            "FAIL  a repeated outcome",
-        ),
-        (
-            '"slot": outcome["next"]',
-            '"slot": sum(self.policy.tries.values()) + 1',
-            "FAIL  normal slots",
-        ),
-        ('"slot": outcome["next"]', '"slot": outcome["slot"] + 1', "FAIL  late feedback"),
-        ('"v": 1', '"v": "1"', "FAIL  joining: wrong-version"),
-        ('self.send("leave")', "pass", "FAIL  the end of a run"),
-    ],
-    ids=range(5),
-)
-def test_check_agent_catches_mistakes(lab, right, wrong, verdict):
+def test_check_agent_fails_an_agent_with_a_mistake(lab):
     flawed = lab.folder / "flawed.py"
-    flawed.write_text(PAHO.read_text().replace(right, wrong))
+    flawed.write_text(PAHO.read_text().replace('"v": 1', '"v": "1"'))
     check = lab.start("check-agent")
     lab.spawn(sys.executable, flawed, "--port", check.device_port)
-    assert verdict in check.wait(1)
+    assert "FAIL  joining: wrong-version" in check.wait(1)

@@ -1,4 +1,4 @@
-"""The shell's clock and alarms, with uvloop and without it. A benchmark judges sharpness."""
+"""The node runner's clock and timers, with uvloop and without. A benchmark judges precision."""
 
 import asyncio
 import sys
@@ -16,7 +16,7 @@ from support.processes import clean_trace
 SLOT_S, SLOTS = 0.0023, 30
 
 
-class Metronome(Node):
+class Ticker(Node):
     sets_the_pace = True
 
     def __init__(self):
@@ -37,7 +37,7 @@ class Metronome(Node):
             self.ending = NodeExit(0)
 
 
-class NoLink:
+class NoClient:
     async def serve(self, runner):
         await asyncio.Future()
 
@@ -54,14 +54,14 @@ def loop_name(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("new_alarm", [timers.most_precise_timer, timers.Timer])
-def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_alarm, monkeypatch):
-    monkeypatch.setattr(runner, "sharpest_alarm", new_alarm)
-    node, process = Metronome(), psutil.Process()
+@pytest.mark.parametrize("new_timer", [timers.most_precise_timer, timers.Timer])
+def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_timer, monkeypatch):
+    monkeypatch.setattr(runner, "sharpest_alarm", new_timer)
+    node, process = Ticker(), psutil.Process()
 
     async def play():
         files = process.num_fds()
-        await runner.NodeRunner(node, Endpoint(LOOPBACK, 1), NoLink()).run()
+        await runner.NodeRunner(node, Endpoint(LOOPBACK, 1), NoClient()).run()
         assert process.num_fds() <= files
         return type(asyncio.get_running_loop()).__module__
 
@@ -75,19 +75,19 @@ def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_alar
 
 
 def test_a_distant_deadline_is_slept_for(loop_name):
-    async def count_rings():
-        rings = []
-        bell = timers.most_precise_timer(lambda: rings.append(time.monotonic()))
-        bell.set(time.monotonic() + 60)
+    async def count_calls():
+        calls = []
+        timer = timers.most_precise_timer(lambda: calls.append(time.monotonic()))
+        timer.set(time.monotonic() + 60)
         await asyncio.sleep(0.02)
-        assert not rings
-        bell.set(moment := time.monotonic() + 0.005)
-        while not rings:
+        assert not calls
+        timer.set(moment := time.monotonic() + 0.005)
+        while not calls:
             await asyncio.sleep(0.01)
-        bell.close()
-        assert len(rings) == 1 and rings[0] > moment - 0.002
+        timer.close()
+        assert len(calls) == 1 and calls[0] > moment - 0.002
 
-    event_loop.run(count_rings())
+    event_loop.run(count_calls())
 
 
 def test_a_run_needs_no_uvloop(lab):

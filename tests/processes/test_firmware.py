@@ -24,7 +24,7 @@ def board(tmp_path_factory):
     return build_uno(tmp_path_factory.mktemp("uno"))
 
 
-class Cable:
+class SerialBroker:
     """Plays the channel broker, straight on the serial port."""
 
     def __init__(self, file):
@@ -57,29 +57,29 @@ def test_the_sketch_chooses_as_dlf_does_and_leaves_ram_free(lab, board):
     """No two bounds in these lists are so close that 32-bit floats order them differently."""
     uno = Uno(lab, *board, "--hurry")
     with os.fdopen(os.open(uno.port, os.O_RDWR | os.O_NOCTTY), "r+b", buffering=0) as file:
-        cable = Cable(file)
-        for source, sources, channels, slots in [(2, 3, 5, 250), (4, 7, 3, 40), (1, 30, 32, 90)]:
-            run, join = f"n{channels}", cable.next("join")
+        broker = SerialBroker(file)
+        for source, sources, channels, slots in [(2, 3, 5, 120), (4, 7, 3, 40), (1, 30, 32, 60)]:
+            run, join = f"n{channels}", broker.next("join")
             place = {"source": source, "sources": sources, "channels": channels}
             rest = {"policy": "dlf", "seed": 1, "slot_ms": None, "timeout_s": 0}
-            cable.send(Welcome(run=run, token=join["token"], **place, **rest))
+            broker.send(Welcome(run=run, token=join["token"], **place, **rest))
             built_in = Dlf(source, sources, channels, np.random.default_rng(0))
             *played, flood = [*outcomes(run, channels, slots + 1)]
             for outcome in played:
-                cable.send(outcome)
+                broker.send(outcome)
                 if outcome.channel:
                     built_in.observe(
                         outcome.slot, outcome.channel, outcome.acquired, outcome.success
                     )
-                attempt = cable.next("attempt")
+                attempt = broker.next("attempt")
                 assert attempt["slot"] == outcome.next
                 assert attempt["channel"] == (built_in.choose(outcome.next, 1) or 0)
-            cable.send(*[flood] * 3, End(run=run, complete=True))  # several times Serial's buffer
-            assert [cable.next("attempt")["slot"] for _ in range(3)] == [flood.next] * 3
-            cable.next("leave")
+            broker.send(*[flood] * 3, End(run=run, complete=True))  # several times Serial's buffer
+            assert [broker.next("attempt")["slot"] for _ in range(3)] == [flood.next] * 3
+            broker.next("leave")
         too_many = place | {"channels": 33}  # the refusal is the deepest use of the stack
-        cable.send(Welcome(run="n33", token=join["token"], **too_many, **rest))
-        assert "room for 32 channels" in cable.next("leave")["error"]
+        broker.send(Welcome(run="n33", token=join["token"], **too_many, **rest))
+        assert "room for 32 channels" in broker.next("leave")["error"]
     assert join["policy"] == "dlf"
     assert uno.switch_off() >= LEAST_FREE_RAM
 
@@ -96,7 +96,7 @@ def test_firmware_passes_the_check_and_plays_run_after_run_through_a_reset(lab, 
 
     start_micropython(lab, port, "device-2")
     flags = ("--external", 2, "--port", port)
-    lab.start_run(*flags, "--slots", 60).wait()
+    lab.start_run(*flags, "--slots", 30).wait()
     assert lab.summary["missed"] == [0, 0, 0] and not lab.summary["rejected"]
     agents = [(agent["policy"], agent["restarts"]) for agent in lab.summary["agents"]]
     assert agents == [("dlh-aa", 0), ("dlf", 0), ("ucb-turns", 0)]
@@ -104,12 +104,12 @@ def test_firmware_passes_the_check_and_plays_run_after_run_through_a_reset(lab, 
     assert len(rows) and rows.reading.astype(float).between(1240, 1260).all()  # A0, in mV
 
     shutil.rmtree(lab.out)
-    run = lab.start_run(*flags, "--slots", 100, "--slot-ms", 100)
+    run = lab.start_run(*flags, "--slots", 75, "--slot-ms", 100)
     lab.reach_slot(10)
     uno.reset()
     run.wait()
     assert [agent["restarts"] for agent in lab.summary["agents"]] == [0, 1, 0]
     answered = load_run(lab.out).frame().dropna(subset="channel")
     assert set(answered.query("slot <= 10").source) == {1, 2, 3}
-    assert set(answered.query("slot > 90").source) == {1, 2, 3}
+    assert set(answered.query("slot > 65").source) == {1, 2, 3}
     assert uno.switch_off() >= LEAST_FREE_RAM

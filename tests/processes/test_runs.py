@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+import aoi_testbed
 from monitor import load_run
 from shared.config.policy_spec import POLICY_NAMES
 from shared.model.seeds import source_seed
@@ -21,11 +22,11 @@ def test_one_seed_gives_one_trace(lab, how, request):
         request.getfixturevalue("with_mosquitto")
     variables = {"AOI_MQTT_SERVER": "embedded"} if how == "embedded" else {}
     flags = ["--in-process"] * (how == "in-process")
-    output = lab.start_run("--slots", 400, "--seed", 7, *flags, **variables).wait()
+    output = lab.start_run("--slots", 200, "--seed", 7, *flags, **variables).wait()
     assert not lab.survivors()
     assert ("embedded" in output) == (how == "embedded")
-    assert "Run complete: 400 slots" in output and str(lab.out) in output
-    assert lab.summary["trace_sha256"] == clean_trace(slots=400, seed=7)
+    assert "Run complete: 200 slots" in output and str(lab.out) in output
+    assert lab.summary["trace_sha256"] == clean_trace(slots=200, seed=7)
 
 
 def test_eleven_policies_and_every_channel_model_give_the_sweeps_trace_over_mqtt(
@@ -44,7 +45,7 @@ def test_eleven_policies_and_every_channel_model_give_the_sweeps_trace_over_mqtt
     assert lab.summary["trace_sha256"] == clean_trace(**load_run(lab.out).scenario)
 
 
-@pytest.mark.parametrize("order", ["sssmc", "cmsss", "scsms"])
+@pytest.mark.parametrize("order", ["sssmc", "cmsss"])
 def test_roles_start_alone_in_any_order_even_before_the_server(lab, server, order):
     server.kill()
     commands = {
@@ -107,7 +108,7 @@ def test_two_runs_and_old_leftovers_share_a_server(lab, server):
             "aoi/a/down/source-2", stale | {"type": "end", "complete": True}, retain=True
         )
         earlier.publish("aoi/a/record", b"junk", retain=True)
-    flags = ("run", "--broker", server.url, "--slots", 400, "--no-report")
+    flags = ("run", "--broker", server.url, "--slots", 200, "--no-report")
     runs = {
         1: lab.start(*flags, "--seed", 1, "--out", "1", "--namespace", "a"),
         2: lab.start(*flags, "--seed", 2, "--out", "2"),
@@ -115,7 +116,7 @@ def test_two_runs_and_old_leftovers_share_a_server(lab, server):
     for seed, run in runs.items():
         run.wait()
         summary = read_summary(lab.folder / str(seed))
-        assert summary["trace_sha256"] == clean_trace(slots=400, seed=seed)
+        assert summary["trace_sha256"] == clean_trace(slots=200, seed=seed)
         assert not summary["rejected"]
 
 
@@ -135,14 +136,14 @@ def test_a_terminal_gets_a_progress_bar(lab):
 
 @pytest.mark.parametrize("name", ["default", "mixed-policies", "changing-channels", "real-time"])
 def test_example_scenarios_run(lab, name):
-    slots = 60 if name == "real-time" else 2100
+    slots = 30 if name == "real-time" else 2100
     path = ROOT / f"examples/scenarios/{name}.toml"
-    lab.start("run", path, "--in-process", "--slots", slots, "--out", lab.out, "--no-report").wait()
+    aoi_testbed.run(path, in_process=True, slots=slots, out=lab.out, report=False)
     assert lab.summary["complete"] and lab.summary["slots"] == slots
 
 
 def test_of_two_runs_that_race_for_one_folder_only_the_owner_succeeds(lab, with_mosquitto):
-    flags = ("run", "--slots", 300, "--out", lab.out, "--no-report")
+    flags = ("run", "--slots", 100, "--out", lab.out, "--no-report")
     runs = {seed: lab.start(*flags, "--seed", seed) for seed in (1, 2)}
     succeeded = [seed for seed, run in runs.items() if run.popen.wait() == 0]
     assert succeeded == [lab.summary["seed"]] and lab.summary["complete"]

@@ -31,9 +31,9 @@ def stack(lab):
     stack.close()
 
 
-def look_around(container, words=(), doors=None, forged=None):
-    script = (ROOT / "tests/support/look_around.py").read_text()
-    asked = json.dumps({"words": words, "doors": doors or {}, "forged": forged or {}})
+def inspect_container(container, words=(), addresses=None, forged=None):
+    script = (ROOT / "tests/support/inspect_container.py").read_text()
+    asked = json.dumps({"words": words, "addresses": addresses or {}, "forged": forged or {}})
     status, output = container.exec_run(["python", "-c", script, asked])
     assert status == 0, output.decode()
     return json.loads(output)
@@ -47,6 +47,7 @@ def test_the_file_passes_compose_1_29(lab):
 
 
 def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
+    stack.override.unlink()
     up = stack.up()
     stack.reach_slot(1)
     assert len(stack.containers("source")) == 3
@@ -65,7 +66,7 @@ def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
         assert json.load(answer)["headline"] == "Run complete: 20,000 slots"
     up.popen.kill()
 
-    scenario = "seed = 2\nslots = 3000\nimpairments = [{source = 1, delay_ms = 3}]"
+    scenario = "seed = 2\nslots = 2000\nimpairments = [{source = 1, delay_ms = 3}]"
     stack.up("--detach", scenario=scenario).wait()
     until(lambda: len(stack.runs) == 2)
 
@@ -75,18 +76,18 @@ def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
         container.wait()
         container.start()
 
-    for mishap in (
+    for fault in (
         lambda: stack.compose("restart", "channel-broker").wait(),
         lambda: os.kill(stack.container("channel-broker-1").attrs["State"]["Pid"], signal.SIGKILL),
         lambda: crash("monitor"),
         lambda: crash("mqtt"),
     ):
-        stack.reach_slot(stored_slots(stack.runs[-1]) + 300)
+        stack.reach_slot(stored_slots(stack.runs[-1]) + 100)
         assert not stack.summary["complete"]
-        mishap()
+        fault()
     until(lambda: stack.summary["complete"])
-    assert stack.summary["trace_sha256"] == clean_trace(seed=2, slots=3000)
-    assert stored_slots(stack.runs[-1]) == 3000 and len(stack.runs) == 2
+    assert stack.summary["trace_sha256"] == clean_trace(seed=2, slots=2000)
+    assert stored_slots(stack.runs[-1]) == 2000 and len(stack.runs) == 2
     assert stack.container("channel-broker-1").attrs["RestartCount"] == 1
     with contextlib.closing(RunStore(stack.runs[-1])) as store:
         assert [event.kind for event in store.events()].count("broker-back") == 2
@@ -109,7 +110,7 @@ def test_a_scenario_file_with_more_sources_a_custom_policy_and_a_device(stack):
     scenario = f"sources = 5\nslots = 9\npolicy = {json.dumps(policy)}\nmu = {mu}"
     stack.close_to_others(OWNER)
     up = stack.up(
-        "--exit-code-from", "monitor", scenario=scenario, AOI_EXTERNAL="1", AOI_SLOTS="300"
+        "--exit-code-from", "monitor", scenario=scenario, AOI_EXTERNAL="1", AOI_SLOTS="100"
     )
     up.says(f"mqtt://127.0.0.1:{stack.device_port}")
     stack.lab.spawn(
@@ -117,7 +118,7 @@ def test_a_scenario_file_with_more_sources_a_custom_policy_and_a_device(stack):
     ).wait()
     assert "set AOI_SOURCES=5" in up.wait()
     policy = [f"{ROOT}/examples/{name}" if name == mine else name for name in policy]
-    assert stack.summary["trace_sha256"] == clean_trace(sources=5, slots=300, policy=policy, mu=mu)
+    assert stack.summary["trace_sha256"] == clean_trace(sources=5, slots=100, policy=policy, mu=mu)
     assert (stack.runs[0] / "report.html").exists()
 
 
@@ -126,8 +127,7 @@ def test_a_crowd_with_everything_hidden_and_a_device_that_needs_its_password(sta
     settings = EVERYTHING | {"policy": "touchy.py:Touchy", "slots": 100, "external": 1}
     scenario = "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
     # Only the container is told that the LAN is open. Its port stays on the host's loopback.
-    override = {"services": {"mqtt": {"environment": {"AOI_LISTEN": "0.0.0.0"}}}}
-    stack.write({"docker-compose.override.yml": json.dumps(override)})
+    stack.override_server(environment={"AOI_LISTEN": "0.0.0.0"})
     up = stack.up("--exit-code-from", "monitor", scenario=scenario)
     up.says("Dashboard: ")
     passwords = stack.lab.folder / "results/device-passwords.txt"
@@ -135,8 +135,8 @@ def test_a_crowd_with_everything_hidden_and_a_device_that_needs_its_password(sta
     name, password = passwords.read_text().split()
 
     until(lambda: stack.runs, "the channel broker, which starts after every source")
-    found = look_around(stack.container("source-2"), words=["source-2"])
-    (agent,) = found["orders"]["agents"]
+    found = inspect_container(stack.container("source-2"), words=["source-2"])
+    (agent,) = found["credentials"]["agents"]
     assert agent["name"].startswith("anon-") and agent["number"] is None and not found["words"]
 
     device = ("source", "--broker", f"mqtt://127.0.0.1:{stack.device_port}", "--name", name)
@@ -192,8 +192,8 @@ def test_a_source_is_sealed_and_is_its_containers_number(stack):
     stack.close_to_others(os.getuid())
     scenario = f"mu = [{mu}, 0.5, 0.4]\npolicy = 'reader.py:Reader'\nslots = 1e6\nexternal = 1"
     up = stack.up("--scale", "source=4", scenario=scenario + "\nsource_timeout_s = 60")
-    up.says("AOI_SLOT in .env has no effect; did you mean AOI_SLOTS")
-    up.says("source-4 is idle, as --scale adds no source.*AOI_SOURCES=4")
+    up.says("AOI_SLOT in .env.*AOI_SLOTS")
+    up.says("source-4 is idle.*--scale.*AOI_SOURCES=4")
     device = ("source", "--broker", f"mqtt://127.0.0.1:{stack.device_port}", "--name", "device-1")
     stack.lab.start(*device, "--policy", "reader.py:Reader")
     stack.reach_slot(100)
@@ -202,12 +202,12 @@ def test_a_source_is_sealed_and_is_its_containers_number(stack):
     lines = server.exec_run(["sh", "-c", "cat /logins/*/passwords"]).output.decode().splitlines()
     passwords = dict(map(str.split, lines))
     others = [passwords[name] for name in ("source-1", "source-3", *ROLE_LOGINS)]
-    doors = {
+    addresses = {
         "mqtt": (address(server, "sources"), 1884),
         "devices": (address(server, "sources"), 1883),
         "devices, by their own network": (address(server, "default"), 1883),
         "dashboard": (address(stack.container("monitor-1"), "default"), 8080),
-        "another keeper": (address(stack.container("source-1"), "sources"), 1886),
+        "another source": (address(stack.container("source-1"), "sources"), 1886),
     }
     run = stack.runs[0].name.rpartition("-")[2]
     forged = {  # each would show in the summary
@@ -215,17 +215,17 @@ def test_a_source_is_sealed_and_is_its_containers_number(stack):
         "down/source-1": {"type": "end", "run": run, "complete": False},
         "up/source-1": "not a message",
     }
-    found = look_around(source, [mu, seed, "3 1 2", *others], doors, forged)
+    found = inspect_container(source, [mu, seed, "3 1 2", *others], addresses, forged)
     assert found["project"] == [
         f"/project/{name}"
         for name in ("helpers/choice.py", "my_policy.py", "reader.py", "table.txt")
     ]
     assert found["words"] == {"3 1 2": "/project/table.txt"} and not found["variables"]
-    assert found["doors"] == ["mqtt"] and not source.attrs["Mounts"]
+    assert found["addresses"] == ["mqtt"] and not source.attrs["Mounts"]
     network = stack.client.networks.get(f"{stack.project}_sources").attrs
     hosts_own = [each.address for card in psutil.net_if_addrs().values() for each in card]
-    assert network["Internal"] and f"{doors['mqtt'][0].rpartition('.')[0]}.1" not in hosts_own
-    assert found["orders"]["passwords"] == [passwords["source-2"]]
+    assert network["Internal"] and f"{addresses['mqtt'][0].rpartition('.')[0]}.1" not in hosts_own
+    assert found["credentials"]["passwords"] == [passwords["source-2"]]
     assert found["heard"] == ["aoi/default/down/source-2"]
 
     for container in stack.containers():

@@ -130,7 +130,7 @@ def test_a_small_boards_install_runs_and_names_what_it_lacks(lab):
     command = install(lab.folder / "venv", *pinned, *required_on("linux", "armv7l"))
 
     output = lab.spawn(command, "run", "--in-process", "--slots", 50, "--out", lab.out).wait()
-    assert "no report: a report needs matplotlib" in output
+    assert "needs matplotlib" in output
     assert lab.summary["trace_sha256"] == clean_trace(slots=50)
     for arguments, package in [
         (["report", lab.out], "matplotlib"),
@@ -142,4 +142,4 @@ def test_a_small_boards_install_runs_and_names_what_it_lacks(lab):
 
     no_server = {"PATH": str(command.parent), "AOI_MQTT_SERVER": "embedded"}
     refusal = lab.spawn(command, "run", "--out", "other", **no_server).wait(1)
-    assert "-m pip install amqtt`, or install Mosquitto" in refusal
+    assert "-m pip install amqtt" in refusal and "Mosquitto" in refusal

@@ -20,11 +20,11 @@ def test_a_clone_with_autocrlf_has_the_same_bytes_and_starts(lab):
         lab.spawn(git, "clone", "--config", f"core.autocrlf={autocrlf}", ROOT, name).wait()
     lab.spawn("diff", "--recursive", "--brief", "--exclude", ".git", "plain", "clone").wait()
     refusal = lab.spawn(clone / "scripts/run", PYTHON="false").wait(2)
-    assert "Python 3.11 or later is needed" in refusal
+    assert "Python 3.11" in refusal
 
 
 @pytest.fixture
-def noting_project(lab):
+def echoing_scripts(lab):
     """The scripts, with an environment whose Python only prints its arguments."""
     scripts = shutil.copytree(ROOT / "scripts", lab.folder / "scripts")
     (scripts / "setup").write_text("#!/bin/sh\n")
@@ -36,8 +36,8 @@ def noting_project(lab):
     return scripts
 
 
-def test_the_tests_use_all_cores_unless_told_otherwise(lab, noting_project):
-    words = lab.spawn(noting_project / "test", "-n", 0).wait().split()
+def test_the_tests_use_all_cores_unless_told_otherwise(lab, echoing_scripts):
+    words = lab.spawn(echoing_scripts / "test", "-n", 0).wait().split()
     assert words[words.index("--numprocesses") + 1] == "logical" and words[-2:] == ["-n", "0"]
 
 

@@ -15,10 +15,9 @@ def test_no_module_imports_itself_by_way_of_others():
     """Imports inside functions and under TYPE_CHECKING count too."""
     graph = grimp.build_graph(*PACKAGES, cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
-    assert (
-        "aoi_testbed.launch.broker_process" in imports["aoi_testbed.cli.roles"]
-    )  # one inside a function
-    graphlib.TopologicalSorter(imports).prepare()  # raises with the circle
+    inside_a_function = "aoi_testbed.launch.broker_process"
+    assert inside_a_function in imports["aoi_testbed.cli.roles"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises with the cycle
 
 
 def test_the_channel_brokers_parts_neither_set_nor_reach_through_each_other():

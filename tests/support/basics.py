@@ -1,4 +1,4 @@
-"""Waiting, and asking for real parts."""
+"""Waiting for a condition, and finding the programs that a test needs."""
 
 import os
 import shutil
@@ -27,5 +27,5 @@ def until(condition, what="the condition"):
     deadline = time.monotonic() + PATIENCE_S
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.03)
+        time.sleep(0.02)
     return result

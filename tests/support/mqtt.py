@@ -27,6 +27,18 @@ def tls_settings(folder):
     return f"certfile {both}\nkeyfile {both}\n"
 
 
+def fake_mosquitto(folder, monkeypatch, script="exit 1", version="2.0.22"):
+    """Puts a script first on the PATH, in place of Mosquitto. Returns its path."""
+    path = folder / "mosquitto"
+    usage = f'[ "$1" = -h ] && echo mosquitto version {version} && exit 3'
+    path.write_text(f"#!/bin/sh\n{usage}\n{script}\n")
+    path.chmod(0o755)
+    monkeypatch.chdir(folder)
+    monkeypatch.delenv("AOI_MQTT_SERVER", raising=False)
+    monkeypatch.setenv("PATH", str(folder), prepend=":")
+    return str(path)
+
+
 class Mosquitto:
     def __init__(self, lab, settings="allow_anonymous true", nodelay=True):
         self.port = claim_port(LOOPBACK)
@@ -55,7 +67,7 @@ class Client:
     def __init__(self, port, username=None, password=None, topics=("#",)):
         self.heard = []
         self.accepted = None
-        self._client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        self._client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         if username:
             self._client.username_pw_set(username, password)
 
@@ -70,6 +82,7 @@ class Client:
         self._client.on_message = lambda _c, _d, got: self.heard.append((got.topic, got.payload))
         until(lambda: is_listening(port), "the MQTT server")
         self._client.connect(LOOPBACK, port)
+        self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client.loop_start()
         until(lambda: self.accepted is not None, "an answer to the login")
 
@@ -90,7 +103,7 @@ class Client:
 
 
 class Proxy:
-    """Stands before a server on loopback, and spoils what that server sends."""
+    """Sits in front of a server on loopback, and slows, splits or drops what it sends."""
 
     def __init__(self, server, bytes_per_s=math.inf, piece=1024, pongs_late_s=0):
         self.connections = 0

@@ -1,4 +1,4 @@
-"""The product as users start it."""
+"""Starts the testbed's commands as a user would, and reads what they print and store."""
 
 import contextlib
 import json
@@ -21,6 +21,7 @@ _MARK = "TESTBED_TEST_MARK"
 
 
 def clean_trace(**settings):
+    """The trace that a run with these settings has when nothing goes wrong."""
     return simulate(build_scenario(settings)).figures()["trace_sha256"]
 
 

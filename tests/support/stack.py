@@ -1,6 +1,7 @@
 """The Compose project, in a copy of the checkout that belongs to an ordinary user."""
 
 import functools
+import json
 import os
 import secrets
 import shutil
@@ -52,6 +53,13 @@ class Stack:
         shutil.copy(ROOT / "examples/my_policy.py", lab.folder)
         lab.folder.chmod(0o755)
         os.chown(lab.folder, OWNER, -1)
+        self.override = lab.folder / "docker-compose.override.yml"
+        self.override_server()
+
+    def override_server(self, **settings):
+        """All other containers wait for the server's health check, so it is made sooner here."""
+        settings["healthcheck"] = {"interval": "1s", "start_period": "0s", "retries": 120}
+        self.override.write_text(json.dumps({"services": {"mqtt": settings}}))
 
     def write(self, files):
         for name, text in files.items():
@@ -92,7 +100,7 @@ class Stack:
         return read_summary(self.runs[-1])
 
     def close(self):
-        command = [COMPOSE, "down", "--volumes", "--timeout", "1"]
+        command = [COMPOSE, "down", "--volumes", "--timeout", "0"]
         environment = os.environ | self.variables
         subprocess.run(command, cwd=self.lab.folder, env=environment, capture_output=True)
         ours = {"label": f"com.docker.compose.project={self.project}"}

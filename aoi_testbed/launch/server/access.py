@@ -1,18 +1,24 @@
-"""Who may connect to our MQTT server, where, and with which password."""
+"""Who may connect to our MQTT server, at which address, and with which password."""
 
 import ipaddress
+import os
+import secrets
+import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from aoi_testbed.launch.server.find_mosquitto import NoMosquitto, find_mosquitto
-from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS, kept_passwords, new_password
-from shared.errors import InputError
+from shared.errors import InputError, TestbedError
 from shared.mqtt.endpoint import Endpoint
 from shared.system.ports import LOOPBACK, claim_port
 
 CHANNEL_BROKER, MONITOR, LAUNCHER = ROLE_LOGINS = "channel-broker", "monitor", "launcher"
 LAN_PORT = 11883  # 1883 is taken wherever Mosquitto is installed as a service
 LAN_NEEDS_MOSQUITTO = "opening the server to the LAN needs Mosquitto, for its access rules"
+# This file is kept, so that a board is flashed only once. It is not in a run's folder, which the
+# user may publish.
+DEVICE_PASSWORDS = Path("results/device-passwords.txt")
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class ServerPlan:
     passwords: dict[str, str] = field(repr=False)
     device_host: str
     device_port: int | None  # None where no device is expected
-    device_passwords: dict[str, str] | None = field(repr=False)  # None takes names on trust
+    device_passwords: dict[str, str] | None = field(repr=False)  # None: no password is asked
     mosquitto: str | None  # its path, or None for the embedded server
     why_embedded: str = ""
 
@@ -60,7 +66,70 @@ def plan_local_server(
         {name: new_password() for name in (*ROLE_LOGINS, *sources)},
         listen,
         device_port,
-        kept_passwords(DEVICE_PASSWORDS, devices) if lan else None,
+        load_or_add_passwords(DEVICE_PASSWORDS, devices) if lan else None,
         mosquitto,
         why_embedded,
     )
+
+
+def new_password() -> str:
+    return secrets.token_hex(12)
+
+
+def load_or_add_passwords(path: Path, names: tuple[str, ...]) -> dict[str, str]:
+    """Read a file of `name password` lines, and add a new password for each name that it lacks."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(
+            path, "a+", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o600)
+        ) as file:
+            file.seek(0)
+            text = file.read()
+            known = parse_passwords(path, text)
+            added = {name: new_password() for name in names if name not in known}
+            if added and text and not text.endswith("\n"):
+                file.write("\n")
+            file.writelines(f"{name} {password}\n" for name, password in added.items())
+    except (OSError, UnicodeError) as error:
+        raise TestbedError(f"cannot use {path}: {getattr(error, 'strerror', error)}") from None
+    return {name: (known | added)[name] for name in names}
+
+
+def parse_passwords(path: Path, text: str) -> dict[str, str]:
+    lines = [line.split() for line in text.lstrip("\ufeff").splitlines() if line.strip()]
+    if any(len(words) != 2 for words in lines):
+        raise InputError(f"each line of {path} must hold a name, a space and a password")
+    return {name: password for name, password in lines}  # noqa: C416
+
+
+def read_passwords(path: Path) -> dict[str, str]:
+    try:
+        return parse_passwords(path, path.read_text(encoding="utf-8"))
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def device_instructions(
+    address: str,
+    namespace: str,
+    devices: Sequence[str],
+    login: str = "whatever this server asks for",
+) -> str:
+    """The text that tells the user how outside devices connect. It holds no password."""
+    return (
+        f"Waiting for {len(devices)} outside device{'s' * (len(devices) > 1)}.\n"
+        f"  server     {address}\n"
+        f"  namespace  {namespace}\n"
+        f"  names      {', '.join(devices)}\n"
+        f"  login      {login}\n"
+        f"  topics     publish to aoi/{namespace}/up/NAME, subscribe to aoi/{namespace}/down/NAME"
+    )
+
+
+def own_server_instructions(
+    listen: str, port: int, namespace: str, devices: tuple[str, ...], host_name: str | None = None
+) -> str:
+    host = (host_name or socket.gethostname()) if listen == "0.0.0.0" else listen
+    password = f"its password is in {DEVICE_PASSWORDS}" if is_lan(listen) else "no password"
+    login = f"the device's name as MQTT user name; {password}"
+    return device_instructions(f"mqtt://{host}:{port}", namespace, devices, login)

@@ -1,4 +1,4 @@
-"""Which MQTT server to start: a Mosquitto that takes our configuration, or the embedded one."""
+"""Finds an installed Mosquitto whose version accepts our configuration."""
 
 import os
 import re
@@ -50,21 +50,21 @@ def find_mosquitto() -> str:
 
 
 def _check_version(path: str) -> None:
-    """One that does not tell its version is judged by how it behaves once started."""
+    """A Mosquitto that prints no version passes here. Its access rules are checked later."""
     try:
         usage = subprocess.run(
             [path, "-h"], stdin=subprocess.DEVNULL, capture_output=True, timeout=_ANSWER_S
         )
     except (OSError, subprocess.TimeoutExpired):
         return
-    told = re.search(rb"mosquitto (?:version )?((\d+)\.[\d.]+)", usage.stdout + usage.stderr)
-    if told and (major := int(told[2])) != 2:
+    version = re.search(rb"mosquitto (?:version )?((\d+)\.[\d.]+)", usage.stdout + usage.stderr)
+    if version and (major := int(version[2])) != 2:
         cause = (
             "cannot read our password hashes and deny rules"
             if major < 2
             else "has dropped acl_file, password_file and per_listener_settings"
         )
         raise NoMosquitto(
-            f"{path} is Mosquitto {told[1].decode()}, which {cause}; "
+            f"{path} is Mosquitto {version[1].decode()}, which {cause}; "
             f"install Mosquitto 2, or set {VARIABLE} to its path"
         )

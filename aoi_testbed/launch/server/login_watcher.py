@@ -1,15 +1,14 @@
-"""Reads Mosquitto's log for devices that its access rules will shut out without a word.
+"""Reads Mosquitto's log, and warns of devices whose messages the access rules will drop.
 
-Only a debug log would show a dropped message, and that costs time in every slot. A login and a
-subscription are logged once each, and a mistake in the name or the namespace shows there too.
+Mosquitto logs a dropped message only at debug level, which costs time in every slot. But it logs
+each login and subscription once, and a wrong name or namespace shows there too.
 """
 
 import logging
 import re
-from typing import TypeVar
+from typing import Any
 
-from aoi_testbed.launch.server.access import ServerPlan
-from aoi_testbed.launch.server.passwords import DEVICE_PASSWORDS
+from aoi_testbed.launch.server.access import DEVICE_PASSWORDS, ServerPlan
 from shared.errors import printable
 from shared.protocol.topics import NAME_RULE, Topics, is_name
 
@@ -18,27 +17,25 @@ log = logging.getLogger(__name__)
 _CONNECTION = re.compile(r"New connection from (\S+) on port (\d+)\.")
 _LOGIN = re.compile(r"New client connected from (\S+) as (.*?) \(p\d+, c\d, k\d+(?:, u'(.*)')?\)\.")
 _SUBSCRIPTION = re.compile(r"(.+?) [012] (.+)")
-_REMEMBERED = 4096
-_MOST_WARNINGS = 20
-
-_Value = TypeVar("_Value")
+_MAX_CLIENTS = 4096
+_MAX_WARNINGS = 20
 
 
-def _remember(table: dict[str, _Value], key: str, value: _Value) -> None:
+def _remember(table: dict[str, Any], key: str, value: Any) -> None:
     table[key] = value
-    if len(table) > _REMEMBERED:
+    if len(table) > _MAX_CLIENTS:
         del table[next(iter(table))]
 
 
 class LoginWatcher:
-    def __init__(self, plan: ServerPlan, is_proved: bool) -> None:
-        """If the server `is_proved`, the first wrong password at the devices' port is our own."""
+    def __init__(self, plan: ServerPlan, is_checked: bool) -> None:
+        """With `is_checked`, the first refused login at the devices' port is our own check."""
         self._plan = plan
         self._topics = Topics(plan.namespace)
-        self._own_refusals = int(is_proved)
+        self._own_refusals = int(is_checked)
         self._latest_port = 0
         self._ports: dict[str, int] = {}  # by the client's address
-        self._users: dict[str, str | None] = {}  # by client id; None where there is no more to say
+        self._users: dict[str, str | None] = {}  # by client id; None needs no more checks
         self._warned: set[str] = set()
 
     def read(self, line: str) -> bool:
@@ -48,8 +45,8 @@ class LoginWatcher:
             _remember(self._ports, found[1], self._latest_port)
         elif found := _LOGIN.fullmatch(line):
             is_device = self._ports.pop(found[1], None) == self._plan.device_port
-            is_let_in = is_device and self._check_user(found[3])
-            _remember(self._users, found[2], found[3] if is_let_in else None)
+            is_valid = is_device and self._check_user(found[3])
+            _remember(self._users, found[2], found[3] if is_valid else None)
         elif (found := _SUBSCRIPTION.fullmatch(line)) and found[1] in self._users:
             if user := self._users[found[1]]:
                 self._check_topic(user, found[2])
@@ -61,11 +58,11 @@ class LoginWatcher:
         return True
 
     def _warn(self, warning: str) -> None:
-        if warning not in self._warned and len(self._warned) < _MOST_WARNINGS:
+        if warning not in self._warned and len(self._warned) < _MAX_WARNINGS:
             self._warned.add(warning)
             log.warning("%s", warning)
 
-    def _warn_of(self, user: str, problem: str) -> None:
+    def _warn_about(self, user: str, problem: str) -> None:
         self._warn(f"a client connected as '{printable(user)}', but {problem}")
 
     def _check_user(self, user: str | None) -> bool:
@@ -75,9 +72,9 @@ class LoginWatcher:
                 "the user name must be the NAME in its topics"
             )
         elif user in self._plan.passwords:
-            self._warn_of(user, "that name is the testbed's own; give the device another")
+            self._warn_about(user, "that name is the testbed's own; give the device another")
         elif not is_name(user):
-            self._warn_of(user, NAME_RULE)
+            self._warn_about(user, NAME_RULE)
         else:
             return True
         return False
@@ -90,7 +87,7 @@ class LoginWatcher:
             advice = f"its MQTT user name must be '{printable(name)}' too, or nothing gets through"
         else:
             advice = f"in the namespace '{self._topics.namespace}', its topic is {own}"
-        self._warn_of(user, f"subscribed to {printable(topic, 80)}; {advice}")
+        self._warn_about(user, f"subscribed to {printable(topic, 80)}; {advice}")
 
     def _on_refusal(self) -> None:
         """Mosquitto does not log the name that it refused."""

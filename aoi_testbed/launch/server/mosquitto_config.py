@@ -55,13 +55,13 @@ def _role_rules(topics: Topics) -> list[str]:
 
 
 def _device_rules(plan: ServerPlan, topics: Topics) -> list[str]:
-    # This listener may take names on trust, so the built-in sources' names get nothing on it.
+    # This listener may ask for no password, so it denies everything to a built-in source's name.
     taken = [name for name in plan.passwords if name not in ROLE_LOGINS]
     return [*_own_topics(topics), *(f"user {name}\ntopic deny #" for name in taken)]
 
 
 def write_configuration(plan: ServerPlan, folder: Path) -> Path:
-    """For a Mosquitto started in `folder`: it refuses to read a path that is not in UTF-8."""
+    """Start Mosquitto in `folder`. The paths are relative, since it refuses any not in UTF-8."""
 
     def write(name: str, lines: list[str]) -> str:
         path = folder / name
@@ -88,9 +88,9 @@ def write_configuration(plan: ServerPlan, folder: Path) -> Path:
         "log_dest stderr",
         "log_type error",
     ]
-    if plan.device_port:  # for the doorman
+    if plan.device_port:  # LoginWatcher reads these lines
         lines += ["log_type notice", "log_type subscribe"]
-    if os.getuid() == 0:  # it would change user before it reads the files written here
+    if os.getuid() == 0:  # or Mosquitto changes user, and then cannot read these files
         lines.append(f"user {pwd.getpwuid(0).pw_name}")
     lines += listener("roles", plan.host, plan.port, plan.passwords, _role_rules(topics))
     if plan.device_port:

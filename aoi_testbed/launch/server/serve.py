@@ -19,15 +19,17 @@ from shared.system.packages import needing
 _LONGEST_LINE_BYTES = 2**18  # a client's id, name and topic may take 64 KiB each
 
 
-async def serve(plan: ServerPlan, is_proved: bool = False) -> int:
-    """`is_proved`: whoever starts it will try its passwords."""
-    server = asyncio.create_task(_mosquitto(plan, is_proved) if plan.mosquitto else _embedded(plan))
+async def serve(plan: ServerPlan, is_checked: bool = False) -> int:
+    """`is_checked` means that the parent will try a wrong password on purpose."""
+    server = asyncio.create_task(
+        _mosquitto(plan, is_checked) if plan.mosquitto else _embedded(plan)
+    )
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, server.cancel)
     await asyncio.wait([server])
     return COMPLETE if server.cancelled() else server.result()
 
 
-async def _mosquitto(plan: ServerPlan, is_proved: bool) -> int:
+async def _mosquitto(plan: ServerPlan, is_checked: bool) -> int:
     assert plan.mosquitto
     with tempfile.TemporaryDirectory(prefix="aoi-testbed-") as folder:
         process = await asyncio.create_subprocess_exec(
@@ -43,10 +45,10 @@ async def _mosquitto(plan: ServerPlan, is_proved: bool) -> int:
         )
         try:
             assert process.stdout
-            doorman, last_lines = LoginWatcher(plan, is_proved), deque[str](maxlen=3)
-            async for timed in process.stdout:
-                line = re.sub(r"^\d+: ", "", timed.decode(errors="replace")).strip()
-                if not doorman.read(line):
+            watcher, last_lines = LoginWatcher(plan, is_checked), deque[str](maxlen=3)
+            async for raw in process.stdout:
+                line = re.sub(r"^\d+: ", "", raw.decode(errors="replace")).strip()
+                if not watcher.read(line):
                     last_lines.append(line)
             raise TestbedError(_describe_end(await process.wait(), last_lines))
         finally:
@@ -56,14 +58,14 @@ async def _mosquitto(plan: ServerPlan, is_proved: bool) -> int:
 
 
 def _describe_end(status: int, lines: Iterable[str]) -> str:
-    said = printable(" ".join(filter(None, lines)), 400)
-    if re.search("Unable to open (config file|acl|pwfile|password)", said):
-        said += " (the file was there: AppArmor or a snap may confine it to /etc/mosquitto)"
-    return f"Mosquitto ended with status {status}" + (f": {said}" if said else "")
+    output = printable(" ".join(filter(None, lines)), 400)
+    if re.search("Unable to open (config file|acl|pwfile|password)", output):
+        output += " (the file was there: AppArmor or a snap may confine it to /etc/mosquitto)"
+    return f"Mosquitto ended with status {status}" + (f": {output}" if output else "")
 
 
 async def _embedded(plan: ServerPlan) -> int:
-    """No passwords and no access rules, which is why it never leaves loopback."""
+    """This server has no passwords or access rules, so it is only used on loopback."""
     with needing("the embedded server", otherwise="install Mosquitto"):
         from amqtt.broker import Broker
 

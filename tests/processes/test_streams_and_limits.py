@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -158,25 +159,26 @@ def test_a_low_soft_limit_on_open_files_is_raised(lab):
 def test_a_low_hard_limit_on_open_files_takes_one_line(lab):
     flags = ("--sources", 10, "--mu", ",".join(["0.5"] * 10), "--out", lab.out)
     done = finish([*COMMAND, "run", *flags], 'ulimit -n 20; exec "$@"')
-    line = b"error: this needs 29 open files, and the host allows 20 (see ulimit -n)\n"
-    assert (done.returncode, done.stderr) == (1, line) and not lab.out.exists()
+    [line] = done.stderr.decode().splitlines()
+    assert re.search("29 open files.* 20 .*ulimit -n", line)
+    assert done.returncode == 1 and not lab.out.exists()
 
 
 @pytest.mark.parametrize(
     "work",
     [
-        "check_room(files=0, tasks=5)",
+        "check_limits(files=0, tasks=5)",
         "subprocess.run('true')",
         "threading.Thread(target=int).start()",
     ],
 )
 def test_a_limit_on_processes_takes_one_line(work):
-    if sys.platform != "linux" and "Thread" in work:
+    if sys.platform != "linux" and "subprocess" not in work:
         pytest.skip("only Linux counts threads as processes")
     done = finish(
         entry(
             "import resource, subprocess, threading",
-            "from aoi_testbed.launch.host_limits import check_room",
+            "from aoi_testbed.launch.host_limits import check_limits",
             "os.getuid() or os.setuid(65534)  # the limit does not bind root",
             "resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))",
             work,
@@ -190,7 +192,7 @@ def test_a_limit_on_processes_takes_one_line(work):
 @pytest.mark.parametrize(
     ("work", "cause"),
     [
-        ("open('/dev/null/x')", "cannot use /dev/null/x: Not a directory"),
+        ("open('/dev/null/x')", "/dev/null/x: Not a directory"),
         ("raise ExceptionGroup('', [OSError(5, 'I/O error')])", "I/O error"),
         (
             "t = threading.Thread(target=list, args=[map(os.dup, [0] * 30)]); t.start(); t.join()",

@@ -1,13 +1,15 @@
-"""The commands that make many runs without a network."""
+"""The commands that run experiments: `run`, `sweep` and `paper`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from aoi_testbed.cli import options
-from aoi_testbed.console.exits import interrupt_on_sigterm
+from aoi_testbed.console.exits import fail_on_termination, interrupt_on_sigterm
+from shared.errors import COMPLETE, FAILED, INTERRUPTED
 from shared.system.files import user_path
+from shared.system.ports import LOOPBACK
 
 _Jobs = Annotated[
     int | None, typer.Option(help="Worker processes.", min=1, max=1024, show_default="all cores")
@@ -26,6 +28,43 @@ _Out = Annotated[
 ]
 
 
+def _api_arguments(context: typer.Context) -> dict[str, Any]:
+    """Each flag of `run` and `sweep` is a keyword argument of the Python function of that name."""
+    flags = {key: value for key, value in context.params.items() if key != "scenario_file"}
+    return {**flags, **context.obj, "verbose": True}
+
+
+def run(
+    context: typer.Context,
+    scenario_file: options.ScenarioFile = None,
+    out: options.Out = None,
+    in_process: Annotated[
+        bool, typer.Option("--in-process", help="Run the same cores without a network.")
+    ] = False,
+    report: options.Report = True,
+    dashboard: options.Dashboard = True,
+    dashboard_port: options.DashboardPort = None,
+    broker: options.Broker = None,
+    username: options.Username = None,
+    password: options.Password = None,
+    ca_file: options.CaFile = None,
+    namespace: options.Namespace = None,
+    listen: options.Listen = LOOPBACK,
+    port: options.Port = None,
+) -> int:
+    """Run one experiment: an MQTT server, the channel broker, the monitor and the sources."""
+    from aoi_testbed.api import experiments
+
+    fail_on_termination()
+    try:
+        experiments.run(scenario_file, **_api_arguments(context))
+    except experiments.IncompleteRun:  # the summary has given the reason
+        return FAILED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return COMPLETE
+
+
 def sweep(
     context: typer.Context,
     scenario_file: options.ScenarioFile = None,
@@ -41,16 +80,7 @@ def sweep(
     from aoi_testbed.api import experiments
 
     interrupt_on_sigterm()
-    experiments.sweep(
-        scenario_file,
-        out=out,
-        jobs=jobs,
-        scheduler=scheduler,
-        report=report,
-        audit=audit,
-        verbose=True,
-        **context.obj,
-    )
+    experiments.sweep(scenario_file, **_api_arguments(context))
 
 
 def paper(

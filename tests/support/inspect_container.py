@@ -1,7 +1,7 @@
 """Run in a source's container, as a policy would: prints what it can find there, as JSON.
 
-Its argument is JSON too: the `words` to look for, the `doors` of the test's stack to knock at, and
-`forged` messages by topic.
+Its argument is JSON too: the `words` to look for, the `addresses` of the test's stack to
+connect to, and `forged` messages by topic.
 """
 
 import contextlib
@@ -38,10 +38,10 @@ def is_open(host, port):
     return False
 
 
-def ask_the_desk(request):
-    with socket.create_connection(("mqtt", 1885)) as desk:
-        desk.sendall(request)
-        return json.loads(desk.makefile("rb").readline())
+def fetch_credentials(request):
+    with socket.create_connection(("mqtt", 1885)) as server:
+        server.sendall(request)
+        return json.loads(server.makefile("rb").readline())
 
 
 def topics_heard(name, password):
@@ -55,21 +55,21 @@ def topics_heard(name, password):
     for topic, message in asked["forged"].items():
         client.publish(f"aoi/default/{topic}", json.dumps(message))
     for _ in range(200):
-        client.loop(0.05)
+        client.loop(0.01)
     return sorted(heard)
 
 
 asked = json.loads(sys.argv[1])
 seen = {str(file): contents(file) for file in files()}
-orders = ask_the_desk(b"source-1\n")
+credentials = fetch_credentials(b"source-1\n")
 found = {
     "project": sorted(name for name in seen if name.startswith("/project/")),
     "words": {
         word: name for name in seen for word in asked["words"] if word.encode() in seen[name]
     },
     "variables": [name for name in seen if name.startswith("/proc") and b"AOI_" in seen[name]],
-    "doors": [name for name, door in asked["doors"].items() if is_open(*door)],
-    "orders": orders,
-    "heard": topics_heard(orders["agents"][0]["name"], orders["passwords"][0]),
+    "addresses": [name for name, address in asked["addresses"].items() if is_open(*address)],
+    "credentials": credentials,
+    "heard": topics_heard(credentials["agents"][0]["name"], credentials["passwords"][0]),
 }
 print(json.dumps(found))

@@ -1,4 +1,4 @@
-"""A run with every convenience taken away, as users start it."""
+"""With real processes, a source learns nothing that the scenario hides."""
 
 import json
 import re
@@ -75,8 +75,13 @@ def test_everything_hidden_stays_hidden_and_gives_one_trace(lab, server):
 
     seen = sorted(json.loads(path.read_text()) for path in lab.folder.glob("seen-*.json"))
     assert [each[:2] for each in seen] == [[1, False]] * len(names)
-    # A fork has the template's arguments, and a fresh interpreter its role and its random name.
-    assert {word.strip() for each in seen for word in each[2]} <= {"", "template", "source", *names}
+    # A fork has the fork server's arguments, and a fresh interpreter its role and its random name.
+    assert {word.strip() for each in seen for word in each[2]} <= {
+        "",
+        "fork-server",
+        "source",
+        *names,
+    }
     assert not [key for each in seen for key in each[3] if key.startswith("AOI_")]
 
     alone = lab.folder / "alone"

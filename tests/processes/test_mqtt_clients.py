@@ -1,4 +1,4 @@
-"""The shell and both links, against real Mosquitto."""
+"""The node runner and both MQTT clients, against real Mosquitto."""
 
 import asyncio
 import contextlib
@@ -24,8 +24,8 @@ from support.basics import PATIENCE_S, lacking
 from support.mqtt import Client, Mosquitto, Proxy, tls_settings
 
 pytestmark = pytest.mark.asyncio
-LINKS = [DirectClient, AiomqttClient]
-on_both_links = pytest.mark.parametrize("new_link", LINKS)
+CLIENTS = [DirectClient, AiomqttClient]
+with_both_clients = pytest.mark.parametrize("new_client", CLIENTS)
 
 TOPIC = "echo/é"
 # Either side of each size at which a packet's length takes one more byte.
@@ -58,9 +58,9 @@ def at(server):
 
 
 @contextlib.asynccontextmanager
-async def echoing(endpoint, link):
+async def echoing(endpoint, client):
     node = Echo()
-    running = asyncio.create_task(NodeRunner(node, endpoint, link).run())
+    running = asyncio.create_task(NodeRunner(node, endpoint, client).run())
     try:
         await until(lambda: node.connections or running.done())
         yield node
@@ -69,15 +69,15 @@ async def echoing(endpoint, link):
         await running
 
 
-async def echo(node, link, payloads):
+async def echo(node, client, payloads):
     node.heard.clear()
-    link.publish([(TOPIC, payload) for payload in payloads])
+    client.publish([(TOPIC, payload) for payload in payloads])
     await until(lambda: len(node.heard) >= len(payloads))
     assert node.heard == payloads
 
 
 @pytest.fixture(params=[False, True], ids=["plain", "tls"])
-def patient_server(request, lab, monkeypatch):
+def pausable_server(request, lab, monkeypatch):
     """A server that may be paused for long, and its endpoint."""
     monkeypatch.setattr(connection, "_SILENT_BEATS", 600)
     monkeypatch.setattr("shared.mqtt.aiomqtt_client.ANSWER_S", 600)
@@ -86,92 +86,94 @@ def patient_server(request, lab, monkeypatch):
     return server, Endpoint(LOOPBACK, server.port, tls=tls, ca_file=str(lab.folder / "ca.pem"))
 
 
-@on_both_links
-async def test_messages_stay_whole_and_in_order_when_the_socket_is_full(patient_server, new_link):
-    (server, endpoint), link, draw = patient_server, new_link(), random.Random(1)
-    async with echoing(endpoint, link) as node:
+@with_both_clients
+async def test_messages_stay_whole_and_in_order_when_the_socket_is_full(
+    pausable_server, new_client
+):
+    (server, endpoint), client, draw = pausable_server, new_client(), random.Random(1)
+    async with echoing(endpoint, client) as node:
         server.signal(signal.SIGSTOP)
         asyncio.get_running_loop().call_later(0.3, server.signal, signal.SIGCONT)
-        await echo(node, link, [draw.randbytes(size) for size in [0, *SIZES] * 3])
+        await echo(node, client, [draw.randbytes(size) for size in [0, *SIZES] * 3])
     assert node.connections == 1
 
 
-async def test_a_server_that_does_not_read_costs_messages_and_not_memory(patient_server):
-    (server, endpoint), link = patient_server, DirectClient()
-    async with echoing(endpoint, link) as node:
+async def test_a_server_that_does_not_read_costs_messages_and_not_memory(pausable_server):
+    (server, endpoint), client = pausable_server, DirectClient()
+    async with echoing(endpoint, client) as node:
         server.signal(signal.SIGSTOP)
         for number in range(100):
-            link.publish([(TOPIC, bytes([number]) * 2**20)])
+            client.publish([(TOPIC, bytes([number]) * 2**20)])
         server.signal(signal.SIGCONT)
-        await until(lambda: link.publish([(TOPIC, b"end")]) or b"end" in node.heard)
+        await until(lambda: client.publish([(TOPIC, b"end")]) or b"end" in node.heard)
     kept = node.heard[: node.heard.index(b"end")]
     assert 8 <= len(kept) < 40 and node.connections == 1
     assert all(payload == bytes([number]) * 2**20 for number, payload in enumerate(kept))
 
 
-async def test_a_full_socket_is_the_same_on_the_loop_of_a_role(patient_server):
+async def test_a_full_socket_is_the_same_on_the_loop_of_a_role(pausable_server):
     async def both():
         await test_messages_stay_whole_and_in_order_when_the_socket_is_full(
-            patient_server, DirectClient
+            pausable_server, DirectClient
         )
-        await test_a_server_that_does_not_read_costs_messages_and_not_memory(patient_server)
+        await test_a_server_that_does_not_read_costs_messages_and_not_memory(pausable_server)
 
     await asyncio.to_thread(event_loop.run, both())
 
 
-@on_both_links
-async def test_packets_may_arrive_a_byte_at_a_time(server, new_link):
-    link = new_link()
-    async with Proxy(server, 10_000, piece=1) as proxy, echoing(at(proxy), link) as node:
-        await echo(node, link, [b"", b"a" * SIZES[0], b"b" * SIZES[1]])
+@with_both_clients
+async def test_packets_may_arrive_a_byte_at_a_time(server, new_client):
+    client = new_client()
+    async with Proxy(server, 10_000, piece=1) as proxy, echoing(at(proxy), client) as node:
+        await echo(node, client, [b"", b"a" * SIZES[0], b"b" * SIZES[1]])
 
 
-@on_both_links
-async def test_a_retained_leftover_is_not_delivered(server, new_link):
-    with Client(server.port) as client:
-        client.publish(TOPIC, b"old", retain=True)
-    link = new_link()
-    async with echoing(at(server), link) as node:
-        link.publish([(TOPIC, b"new")])
+@with_both_clients
+async def test_a_retained_leftover_is_not_delivered(server, new_client):
+    with Client(server.port) as earlier:
+        earlier.publish(TOPIC, b"old", retain=True)
+    client = new_client()
+    async with echoing(at(server), client) as node:
+        client.publish([(TOPIC, b"new")])
         await until(lambda: node.heard)
     assert node.heard == [b"new"]
 
 
-@on_both_links
-async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(server, new_link):
-    loop, link, node, unheeded = asyncio.get_running_loop(), new_link(), Echo(), []
-    loop.set_exception_handler(lambda _, context: unheeded.append(context["message"]))
+@with_both_clients
+async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(server, new_client):
+    loop, client, node, unhandled = asyncio.get_running_loop(), new_client(), Echo(), []
+    loop.set_exception_handler(lambda _, context: unhandled.append(context["message"]))
 
     def handlers():
         return loop.get_exception_handler(), *map(signal.getsignal, signal.valid_signals())
 
     before = handlers()
-    running = asyncio.create_task(run_node(node, at(server), link))
+    running = asyncio.create_task(run_node(node, at(server), client))
     await until(lambda: node.connections)
     server.kill()
     await until(lambda: "Connection refused" in (node.server_trouble or ""))
     server.start()
     await until(lambda: node.connections == 2)
-    await echo(node, link, [b"again"])
+    await echo(node, client, [b"again"])
     loop.call_exception_handler({"message": "the host's own"})
     signal.raise_signal(signal.SIGINT)
     assert await running == 130 and node.server_trouble is None
     gc.collect()
-    assert handlers() == before and unheeded == ["the host's own"]
+    assert handlers() == before and unhandled == ["the host's own"]
 
 
 async def test_late_pongs_keep_a_connection_and_only_silence_ends_it(server):
     """These all wait for seconds, so they wait together."""
 
-    async def with_late_pongs(link):
-        async with Proxy(server, pongs_late_s=4) as proxy, echoing(at(proxy), link):
+    async def with_late_pongs(client):
+        async with Proxy(server, pongs_late_s=4) as proxy, echoing(at(proxy), client):
             for _ in range(40):
-                link.publish([(TOPIC, b"news")])
+                client.publish([(TOPIC, b"news")])
                 await asyncio.sleep(0.2)
         assert proxy.connections == 1
 
-    async def with_a_dead_link(link):
-        async with Proxy(server) as proxy, echoing(at(proxy), link) as node:
+    async def with_a_dead_link(client):
+        async with Proxy(server) as proxy, echoing(at(proxy), client) as node:
             proxy.is_dead = True
             async with asyncio.timeout(PATIENCE_S / 3):
                 await until(lambda: node.server_trouble)
@@ -179,13 +181,13 @@ async def test_late_pongs_keep_a_connection_and_only_silence_ends_it(server):
             await until(lambda: node.connections == 2)
 
     await asyncio.gather(
-        *(with_late_pongs(new_link()) for new_link in LINKS),
-        *(with_a_dead_link(new_link()) for new_link in LINKS),
+        *(with_late_pongs(new_client()) for new_client in CLIENTS),
+        *(with_a_dead_link(new_client()) for new_client in CLIENTS),
     )
 
 
-@on_both_links
-async def test_a_refused_subscription_is_reported(lab, new_link):
+@with_both_clients
+async def test_a_refused_subscription_is_reported(lab, new_client):
     # An acl_file grants every subscription and then delivers nothing. This plug-in refuses.
     folders = (f"/usr/lib/{sysconfig.get_config_var('MULTIARCH')}", "/usr/lib", "/usr/lib64")
     plugins = [Path(folder, "mosquitto_dynamic_security.so") for folder in folders]
@@ -196,14 +198,14 @@ async def test_a_refused_subscription_is_reported(lab, new_link):
         lab, f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}"
     )
     with pytest.raises(TestbedError, match=f"does not let .* read {TOPIC}"):
-        async with echoing(at(server), new_link()):
+        async with echoing(at(server), new_client()):
             pass
 
 
-@on_both_links
-async def test_a_refused_login_is_reported(lab, new_link):
+@with_both_clients
+async def test_a_refused_login_is_reported(lab, new_client):
     with pytest.raises(TestbedError, match="wants a user name and a password"):
-        async with echoing(at(Mosquitto(lab, "allow_anonymous false")), new_link()):
+        async with echoing(at(Mosquitto(lab, "allow_anonymous false")), new_client()):
             pass
 
 

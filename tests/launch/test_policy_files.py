@@ -1,4 +1,4 @@
-"""What a source's container is handed, without Docker."""
+"""What a source's container is packed, without Docker."""
 
 import io
 import os
@@ -29,7 +29,7 @@ def project(tmp_path, monkeypatch):
     return write
 
 
-def handed(policy):
+def packed(policy):
     files = policy_files.PolicyFiles(read_scenario())
     files.add(policy)
     with tarfile.open(fileobj=io.BytesIO(files.archive())) as archive:
@@ -37,7 +37,7 @@ def handed(policy):
         return set(archive.getnames())
 
 
-def test_the_projects_own_folder_is_handed_over_without_what_tells_of_a_run(project, monkeypatch):
+def test_the_projects_own_folder_is_handed_over_without_settings_or_results(project, monkeypatch):
     wanted = {"mine.py": "", "data/table.csv": "1,2", "tuning.toml": "seed = 1\ndepth = 2"}
     project(wanted | {"today": "slots = 9", ".env": "", ".git/config": "", "lab.env": ""})
     project({"today.toml.bak": "mu = [0.5]", "study.toml": "runs = 3\nseed = 4", "up.log": ""})
@@ -49,16 +49,16 @@ def test_the_projects_own_folder_is_handed_over_without_what_tells_of_a_run(proj
     Path("linked.csv").symlink_to("data/table.csv")
     os.link("today", "hard-link")
     monkeypatch.setenv("AOI_SCENARIO", "today")
-    assert handed("mine.py:Mine") == handed("mine:Mine") == {*wanted, "linked.csv"}
+    assert packed("mine.py:Mine") == packed("mine:Mine") == {*wanted, "linked.csv"}
 
 
 def test_a_policy_in_a_folder_gets_that_and_what_it_imports(project):
     own = {"mine/policy.py": "import numpy, near", "mine/near.py": "from tools.a import b"}
     imported = {"tools/a.py": "def b():\n    import last", "tools/data": "", "last.py": ""}
     project(own | imported | {"notes.txt": "", "other.py": "", "numpy/notes.txt": ""})
-    assert handed("mine/policy.py:Mine(depth=2)") == {*own, *imported}
-    assert handed("tools.a:Mine") == set(imported)
-    assert not handed("source_agent.policies.seats:Seats")
+    assert packed("mine/policy.py:Mine(depth=2)") == {*own, *imported}
+    assert packed("tools.a:Mine") == set(imported)
+    assert not packed("source_agent.policies.seats:Seats")
 
 
 def test_what_cannot_be_handed_over_is_named(project, monkeypatch):
@@ -71,7 +71,7 @@ def test_what_cannot_be_handed_over_is_named(project, monkeypatch):
         ("large.py", "a folder of its own"),
     ):
         with pytest.raises(InputError, match=words):
-            handed(f"{file}:Mine")
+            packed(f"{file}:Mine")
     monkeypatch.setenv("AOI_K7", "../absent.k7")
     with pytest.raises(InputError, match="outside the project's folder"):
         read_scenario()
