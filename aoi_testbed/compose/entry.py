@@ -10,13 +10,6 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from aoi_testbed.compose import container
-from aoi_testbed.compose.container import (
-    become_reader,
-    become_user,
-    drop_root,
-    give_to_user,
-    report_health,
-)
 from aoi_testbed.compose.stopper import RunStopper
 from aoi_testbed.console.exits import exit_with
 from aoi_testbed.launch.role_process import check_fits_our_server, run_on_slot_path, source_names
@@ -42,14 +35,15 @@ def _login(name: str) -> Endpoint:
 
 
 def _aliases() -> list[str]:
-    return (
-        container.ALIASES.read_text(encoding="utf-8").split() if container.ALIASES.exists() else []
-    )
+    file = container.ALIASES
+    return file.read_text(encoding="utf-8").split() if file.exists() else []
 
 
 def _mqtt() -> int:
     # Shut down here: at the interpreter's exit, Python 3.11's pool can race with its own thread.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), become_reader) as reader:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("fork"), container.become_reader
+    ) as reader:
         return _serve_mqtt(reader)
 
 
@@ -65,16 +59,15 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
         if not devices:
             raise InputError("AOI_LISTEN is for outside devices: set AOI_EXTERNAL too")
         device_passwords = access.load_or_add_passwords(access.DEVICE_PASSWORDS, devices)
-        give_to_user(access.DEVICE_PASSWORDS)
-    drop_root()
+        container.give_to_user(access.DEVICE_PASSWORDS)
+    container.drop_root()
     # The logins are kept in volumes, so that they survive a restart of this container. There is
     # one for every possible source, since the scenario may change while this container runs.
     numbers = range(1, limits.MAX_SOURCES + 1)
     aliases = _aliases() or [new_alias() for _ in numbers]
     write_text(container.ALIASES, "\n".join(aliases))
-    sources = access.load_or_add_passwords(
-        container.SOURCE_PASSWORDS, (*map(built_in_name, numbers), *aliases)
-    )
+    names = (*map(built_in_name, numbers), *aliases)
+    sources = access.load_or_add_passwords(container.SOURCE_PASSWORDS, names)
     plan = access.ServerPlan(
         _TOPICS.namespace,
         _ALL_INTERFACES,
@@ -87,16 +80,12 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
     )
     if devices:
         port = int(os.environ["AOI_PORT"])
-        print(
-            access.own_server_instructions(listen, port, _TOPICS.namespace, devices, "THIS-HOST"),
-            flush=True,
-        )
+        text = access.own_server_instructions(listen, port, _TOPICS.namespace, devices, "THIS-HOST")
+        print(text, flush=True)
 
     async def serve_both() -> int:
-        credentials = CredentialServer(reader, aliases, sources)
-        async with await asyncio.start_server(
-            credentials.answer, _ALL_INTERFACES, container.CREDENTIALS_PORT
-        ):
+        answer = CredentialServer(reader, aliases, sources).answer
+        async with await asyncio.start_server(answer, _ALL_INTERFACES, container.CREDENTIALS_PORT):
             return await serve(plan)
 
     return asyncio.run(serve_both())
@@ -110,7 +99,7 @@ def _channel_broker() -> int:
     try:
         scenario = read_scenario()
         check_fits_our_server(scenario)
-        drop_root()
+        container.drop_root()
         write_text(container.SCENARIO, scenario.model_dump_json())
         login = _login(access.CHANNEL_BROKER)
         run_channel_broker(
@@ -118,7 +107,7 @@ def _channel_broker() -> int:
             _TOPICS,
             login,
             log_path(container.LOG_FOLDER, scenario, _TOPICS, login),
-            report_health,
+            container.report_health,
             reserve=True,
             names=source_names(scenario, _aliases()),
             outlasts_sigterm=True,
@@ -145,7 +134,7 @@ def _monitor() -> int:
         asyncio.get_running_loop().call_later(after_s, show_progress, runner, after_s)
 
     endpoint = _login(access.MONITOR)
-    become_user(RESULTS, then_in=container.MONITOR_HOME)
+    container.become_user(RESULTS, then_in=container.MONITOR_HOME)
     address = f"http://127.0.0.1:{os.environ['AOI_DASHBOARD_PORT']}"
     print(f"Dashboard: {address}", flush=True)
     plan = MonitorPlan(
@@ -165,7 +154,7 @@ def _source() -> int:
 
 
 def _stopper() -> int:
-    return run_on_slot_path(RunStopper(_TOPICS), _login(access.LAUNCHER), report_health)
+    return run_on_slot_path(RunStopper(_TOPICS), _login(access.LAUNCHER), container.report_health)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 from aoi_testbed.compose import container
-from aoi_testbed.compose.container import ALIVE_EVERY_S, report_health
 from aoi_testbed.console.exits import exit_with
 from aoi_testbed.launch.role_process import run_on_slot_path
 from shared.errors import COMPLETE, FAILED, InputError
@@ -36,13 +35,11 @@ _EXIT_S = 5
 
 
 def _fetch_credentials() -> tuple[dict[str, Any], bytes]:
-    is_logged = False
+    address, is_logged = (container.SERVER_HOST, container.CREDENTIALS_PORT), False
     while True:
         with (
             contextlib.suppress(OSError, ValueError),
-            socket.create_connection(
-                (container.SERVER_HOST, container.CREDENTIALS_PORT), _ANSWER_S
-            ) as server,
+            socket.create_connection(address, _ANSWER_S) as server,
             server.makefile("rb") as stream,
         ):
             reply, archive = json.loads(stream.readline()), stream.read()
@@ -63,7 +60,7 @@ def _fetch_sources() -> list[tuple[dict[str, Any], str]]:
         if reply["agents"]:
             break
         container.ALIVE.touch()
-        time.sleep(ALIVE_EVERY_S)
+        time.sleep(container.ALIVE_EVERY_S)
     shutil.rmtree(Path.cwd(), ignore_errors=True)  # an earlier run's files; the folder is root's
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall()
@@ -76,7 +73,7 @@ def _run_source(agent: dict[str, Any], password: str) -> int:
         with contextlib.suppress(InputError):
             load_policy_class(agent["policy"])
     login = Endpoint(container.SERVER_HOST, container.ROLES_PORT, agent["name"], password)
-    return run_on_slot_path(SourceAgent(Topics(), **agent), login, report_health)
+    return run_on_slot_path(SourceAgent(Topics(), **agent), login, container.report_health)
 
 
 def _start(agent: dict[str, Any], password: str) -> BaseProcess:

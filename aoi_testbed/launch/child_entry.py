@@ -70,7 +70,7 @@ def _is_first_to_report(record: logging.LogRecord) -> bool:
     try:
         fcntl.lockf(2, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, os.getppid())
     except OSError as error:
-        return not isinstance(error, BlockingIOError | PermissionError)  # stderr has no locks
+        return not isinstance(error, BlockingIOError | PermissionError)  # without locks, all report
     return True
 
 
