@@ -33,10 +33,10 @@ class LocalRun:
         self._bus = bus = VirtualClockBus(scenario) if is_virtual else WallClockBus()
         self.broker = ChannelBroker(scenario, TOPICS, new_run_id(), alone=True, names=names)
         self._sources: list[VirtualSource | SourceAgent] = [
-            VirtualSource(TOPICS, orders, scenario.virtual_decision_ms)
+            VirtualSource(TOPICS, each, scenario.virtual_decision_ms)
             if is_virtual
-            else SourceAgent(TOPICS, **orders, process="shared")
-            for orders in (source_orders(scenario, m + 1, names) for m in range(scenario.sources))
+            else SourceAgent(TOPICS, **each, process="shared")
+            for each in (source_orders(scenario, m + 1, names) for m in range(scenario.sources))
         ]
         for node in (self.broker, monitor, *self._sources):
             bus.add(node)
