@@ -27,6 +27,6 @@ DEVICE_NAME = rf"^[A-Za-z0-9][A-Za-z0-9_.-]{{0,{NAME_CHARS - 1}}}$"
 NAMESPACE_CHARS = 16
 READING_BYTES = 48
 LABEL_CHARS = 32  # in a join
-PART_BYTES = 100  # of a brief or a long label, as JSON
+PART_BYTES = 100  # of one part of a brief or a long label, as JSON
 MAX_PARTS = 999
 INT32_MAX = 2**31 - 1

@@ -1,39 +1,20 @@
-"""A sweep's `vary`: further axes, each a key with its values."""
+"""Reads a sweep's `vary`: further axes, each a key with its values."""
 
 import itertools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin
 
-from pydantic import TypeAdapter, ValidationError
-from pydantic.fields import FieldInfo
+from pydantic import ValidationError
 
-from aoi_testbed.inputs.declarations import declarations
-from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, SweepKeys
+from aoi_testbed.inputs.declarations import Declared, declarations
+from aoi_testbed.inputs.sweep_keys import SPACED_KEYS
 from shared.config import number_lists, parsing, policy_spec
-from shared.config.scenario import Scenario
 from shared.config.validation import explain, known_keys
 from shared.errors import InputError, printable
 
 Axes = dict[str, list[Any]]
 
-_BRACKETS_IN_A_VALUE = {
-    "mu": 1,
-    "hide": 1,
-    "link": 1,
-    "weights": 1,
-    "source_mu": 2,
-    "impairments.measured_ms": 1,
-    "mu_changes.mu": 1,
-    "mu_changes.source_mu": 2,
-}
-_IN_BRACKETS = {
-    "weights": "[1,1,1],[4,2,1]",
-    "source_mu": "[[.9,.5],[.4,.8]],[[.9,.9],[.4,.4]]",
-    "mu": "[.9,.8],[.5,.4]",
-    "impairments.measured_ms": "[12.5,31],[40,55]",
-    "link": "[1:21,5:21],[1:7,5:7]",
-}
 _NEVER_VARIED = ("runs", "vary", "crowded", "virtual_time")
 _BEFORE_AN_AXIS = re.compile(r"[,;\s](?=[^\W\d][\w.-]{0,99}\s*=(?![^()]{0,4000}\)))")
 
@@ -57,23 +38,24 @@ def _entries(given: object) -> Iterator[tuple[str, object]]:
             yield key, values
 
 
-def _axis_meant(key: str) -> str:
+def _suggest_axis(key: str) -> str:
     declared, name = declarations(for_sweep=True), key.rpartition(".")[2]
-    for head, each in declared.items():
-        for inner in each.table.model_fields if each.table else ():
-            if parsing.squeezed(inner) == parsing.squeezed(name):
-                return f"did you mean {head}.{inner}?"
+    for each in declared.values():
+        for inner in each.table:
+            if parsing.folded(inner) == parsing.folded(name):
+                return f"did you mean {each.key}.{inner}?"
     other = parsing.suggestion(key.partition(".")[0], declared)
     return f"for a policy's parameter, write policy.{printable(name)}; otherwise {other}"
 
 
-def _spelt(key: str) -> str:
+def _axis_name(key: str) -> str:
+    """The key as it is declared. Refuses one that cannot be varied."""
     declared = declarations(for_sweep=True)
     head, dot, inner = key.strip().partition(".")
     try:
         head = parsing.keyword(head, declared, "key")
     except ValueError:
-        raise ValueError(f"unknown key '{printable(key)}'; {_axis_meant(key.strip())}") from None
+        raise ValueError(f"unknown key '{printable(key)}'; {_suggest_axis(key.strip())}") from None
     if head in ("policy", "policies"):
         return "policy" + dot + inner.replace("-", "_")
     if head in _NEVER_VARIED:
@@ -84,11 +66,18 @@ def _spelt(key: str) -> str:
         return head
     if not (table := declared[head].table):
         raise ValueError(f"{head} has no keys of its own; write {head}=V1,V2")
-    return f"{head}.{parsing.keyword(inner, table.model_fields, f'key of {head}')}"
+    return f"{head}.{parsing.keyword(inner, table, f'key of {head}')}"
+
+
+def declaration_of(axis: str) -> Declared:
+    """An axis takes a run's values, so for `mu` and `sources` the scenario's declaration counts."""
+    head, _, inner = axis.partition(".")
+    declared = (declarations(for_sweep=True) | declarations())[head]
+    return declared.table.get(inner, declared)
 
 
 def _bracketed(text: str, value_depth: int) -> list[object]:
-    """Parts a text where no bracket is open. One more pair may enclose all of its values."""
+    """Splits a text wherever no bracket is open. One more pair may enclose the whole text."""
     depths = list(itertools.accumulate((char == "[") - (char == "]") for char in text))
     if depths[-1] or min(depths) < 0:
         raise ValueError(f"the brackets of '{printable(text)}' do not match")
@@ -101,83 +90,97 @@ def _bracketed(text: str, value_depth: int) -> list[object]:
     return [value for value in "".join(marked).split("\0") if value]
 
 
-def _types(annotation: object) -> set[object]:
-    inner = get_args(annotation)
-    return {kind for each in inner for kind in _types(each)} if inner else {annotation}
+def _nesting(annotation: object) -> int:
+    """1 for a list, 2 for a list of lists, and 0 for anything else."""
+    return (get_origin(annotation) is tuple) + max(map(_nesting, get_args(annotation)), default=0)
 
 
-def _reader(key: str) -> number_lists.Reader | None:
-    """What reads one of the key's numbers, if it holds numbers."""
-    if key.startswith("policy."):
-        return parsing.quantity
-    types = [kind for kind in (int, float, str) if kind in _types(_field(key).annotation)]
-    if types == [float]:
-        unit = key.rpartition("_")[2]
+def _reader(declared: Declared) -> number_lists.Reader | None:
+    """The function that reads one of the key's numbers, if it holds numbers."""
+    if declared.number_type is float:
+        unit = declared.key.rpartition("_")[2]
         return {"ms": parsing.milliseconds, "s": parsing.seconds}.get(unit, parsing.quantity)
-    return parsing.whole_number if types == [int] else None
+    return parsing.whole_number if declared.number_type is int else None
 
 
-def _lacks_brackets(key: str, text: str, values: list[object]) -> bool:
-    """Without them, one value would pass for several, or several for one."""
+def _takes_one_for_all(declared: Declared) -> bool:
+    return bool(declared.setting.per_source and declared.setting.per_source.one_for_all)
+
+
+def _lacks_brackets(declared: Declared, text: str, values: list[object]) -> bool:
+    """Without brackets, one value could be taken for several, or several for one."""
     given = [each for each in values if str(each).lower() != "none"]
-    if key == "source_mu" and text:
-        return any(str(each).count("[") < 2 for each in given)
-    if key in ("weights", "source_mu"):
+    if declared.setting.per_source and not _takes_one_for_all(declared):
+        if text and _nesting(declared.field.annotation) == 2:
+            return any(str(each).count("[") < 2 for each in given)
         return any(map(number_lists.is_single, given))
-    if key not in _IN_BRACKETS or not text or "[" in text or ";" in text:
+    if not declared.setting.vary_example or not text or "[" in text or ";" in text:
         return False
-    if key == "link":
+    if declared.key == "link":
         return any(re.search(r":\S+\s+\S+:", str(each)) for each in given)
     return len(given) > 1 and not all(map(number_lists.is_single, given))
 
 
-def _lists(key: str, given: object) -> list[object]:
-    """The values of a key that holds a list."""
-    text, read = given.strip() if isinstance(given, str) else "", _reader(key)
-    text = number_lists.tidied(text) if read else text
+def _lists(declared: Declared, given: object) -> list[object]:
+    """The values of an axis whose key holds a list."""
+    text, read = given.strip() if isinstance(given, str) else "", _reader(declared)
+    text = number_lists.normalised(text) if read else text
     if "[" in text:
-        values = _bracketed(text, _BRACKETS_IN_A_VALUE[key])
+        values = _bracketed(text, _nesting(declared.field.annotation) or 1)
+    elif read and _takes_one_for_all(declared):
+        return _numbers(given, read)
     else:
         values = parsing.items(text or given, separators=",")
-    if _lacks_brackets(key, text, values):
-        raise ValueError(f"write each value in brackets, as in {key}={_IN_BRACKETS[key]}")
+    if _lacks_brackets(declared, text, values):
+        example = declared.setting.vary_example or "[1,1,1],[4,2,1]"
+        raise ValueError(f"write each value in brackets, as in {declared.key}={example}")
     if read and text and "[" not in text and ";" not in text:
-        number_lists.entries(text, read)  # refuses a second reading
+        number_lists.entries(text, read)  # refuses a text that has two readings
     return values
 
 
-def _values(key: str, given: object) -> list[object]:
-    if key in _BRACKETS_IN_A_VALUE:
-        return _lists(key, given)
-    if not (read := _reader(key)):
-        return parsing.items(given, separators=",")
+def _numbers(given: object, read: number_lists.Reader) -> list[object]:
     text = str(given).strip()
     if re.fullmatch(r"[1-9]\d{0,2}( [1-9]\d\d)+", text):
         raise ValueError(f"{printable(text)} could be one number or several; leave out the spaces")
     return number_lists.entries(given, read, ranges=True)
 
 
+def _holds_list(declared: Declared) -> bool:
+    return declared.is_list or declared.key == "link"  # the links are stored as one text
+
+
+def _values(key: str, given: object) -> list[object]:
+    if key.startswith("policy."):
+        return _numbers(given, parsing.quantity)
+    declared = declaration_of(key)
+    if _holds_list(declared) and not declared.table and key not in ("policy", *SPACED_KEYS):
+        return _lists(declared, given)
+    read = _reader(declared)
+    return _numbers(given, read) if read else parsing.items(given, separators=",")
+
+
 def check_single_values(settings: Mapping[str, Any]) -> None:
     """In a sweep, slot_ms=10,20 is more likely two values than 10.2, and they belong in `vary`."""
     for key, declared in declarations(for_sweep=True).items():
         if not declared.table:
-            _check_single(key, declared.field, settings.get(key) if key != "vary" else None)
+            _check_single(declared, settings.get(key) if key != "vary" else None)
             continue
         tables = (each for each in _tables(settings.get(key)) if isinstance(each, dict))
-        for table, (inner, field) in itertools.product(tables, declared.table.model_fields.items()):
-            spelt = {parsing.squeezed(name): value for name, value in table.items()}
-            _check_single(f"{key}.{inner}", field, spelt.get(parsing.squeezed(inner)))
+        for table, (name, inner) in itertools.product(tables, declared.table.items()):
+            given = {parsing.folded(written): value for written, value in table.items()}
+            _check_single(inner, given.get(parsing.folded(name)))
 
 
-def _check_single(key: str, field: FieldInfo, value: object) -> None:
-    if value is None or key == "link" or get_origin(field.annotation) is tuple:
+def _check_single(declared: Declared, value: object) -> None:
+    if value is None or _holds_list(declared):
         return
-    if read := _reader(key):
+    if read := _reader(declared):
         is_several = number_lists.is_several(value, read)
     else:
-        is_path = key in ("k7", "impairments.measured_run")
-        is_several = isinstance(value, list) or ("," in str(value) and not is_path)
+        is_several = isinstance(value, list) or ("," in str(value) and not declared.setting.is_path)
     if is_several:
+        key = declared.key
         text = printable(",".join(map(str, value)) if isinstance(value, list | tuple) else value)
         several = "" if key in _NEVER_VARIED else f"; for several, write --vary {key}={text}"
         one = "; in one number, put no space or comma" if read else ""
@@ -185,11 +188,11 @@ def _check_single(key: str, field: FieldInfo, value: object) -> None:
 
 
 def read_axes(given: object) -> Axes:
-    """From a table, or from texts like KEY=V1,V2. The values stay as they were written."""
+    """Reads a table, or texts like KEY=V1,V2. The values stay as they were written."""
     axes: Axes = {}
     try:
         for written, values in _entries(given):
-            if (key := _spelt(written)) in axes:
+            if (key := _axis_name(written)) in axes:
                 raise ValueError(f"{printable(key)} is given twice; list its values once")
             try:
                 axes[key] = _values(key, values)
@@ -205,25 +208,22 @@ def read_axes(given: object) -> Axes:
     return axes
 
 
-def _field(key: str) -> FieldInfo:
-    head, _, inner = key.partition(".")
-    if inner and (table := declarations()[head].table):
-        return table.model_fields[inner]
-    return (SweepKeys.model_fields | Scenario.model_fields)[key]
-
-
 def _read(key: str, values: list[Any]) -> list[Any]:
     if key.startswith("policy."):
         return list(map(policy_spec.read_value, values))
     if key == "policy":
         return [list(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(values)]
-    schema: TypeAdapter[Any] = TypeAdapter(_field(key).rebuild_annotation())
+    declared = declaration_of(key)
+    schema = declared.schema
     if key in SPACED_KEYS:
         return [schema.validate_python([value])[0] for value in values]
-    unset = () if _field(key).default == () else None
+    unset = () if declared.field.default == () else None
     values = [unset if str(value).lower() == "none" else value for value in values]
     checked = map(schema.validate_python, values)
-    return [schema.dump_python(each, mode="json", exclude_defaults=True) for each in checked]
+    found = [schema.dump_python(each, mode="json", exclude_defaults=True) for each in checked]
+    if _takes_one_for_all(declared):  # a plain number can be plotted on a numeric axis
+        return [each[0] if len(each) == 1 else each for each in found]
+    return found
 
 
 def checked_values(key: str, values: list[Any]) -> list[Any]:
@@ -253,11 +253,11 @@ def fixes(settings: Mapping[str, Any], key: str) -> bool:
     if not inner:
         return key in settings
     tables = (table for table in _tables(settings.get(head)) if isinstance(table, dict))
-    return any(parsing.squeezed(inner) in map(parsing.squeezed, table) for table in tables)
+    return any(parsing.folded(inner) in map(parsing.folded, table) for table in tables)
 
 
 def at_point(settings: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str, Any]:
-    """With a value for each axis. TABLE.KEY goes into every such table, or a new one."""
+    """Sets one value on each axis. TABLE.KEY goes into every such table, or a new one."""
     found = dict(settings)
     for key, value in point.items():
         head, _, inner = key.partition(".")
@@ -265,16 +265,14 @@ def at_point(settings: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str,
             found[key] = value
             continue
         declared = declarations()[head]
-        assert declared.table
         try:
             tables = [
-                known_keys(table, declared.table.model_fields) | {inner: value}
+                known_keys(table, declared.table) | {inner: value}
                 if isinstance(table, dict)
                 else table
                 for table in _tables(found.get(head)) or [{}]
             ]
         except ValueError as error:
             raise InputError(f"{head}: {error}") from None
-        is_list = get_origin(declared.field.annotation) is tuple or len(tables) > 1
-        found[head] = tables if is_list else tables[0]
+        found[head] = tables if declared.is_list or len(tables) > 1 else tables[0]
     return found

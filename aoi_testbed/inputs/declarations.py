@@ -1,55 +1,20 @@
 """Every key that a user may give, as the fields of Scenario and SweepKeys declare it."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, get_args
-
-from pydantic import BaseModel
-from pydantic.fields import FieldInfo
+from typing import Any
 
 from aoi_testbed.inputs.python_values import plain_settings
 from aoi_testbed.inputs.sweep_keys import SweepKeys
-from shared.config.fields import Setting
+from shared.config.fields import Declared as Declared
+from shared.config.fields import declared_in
 from shared.config.scenario import Scenario
 from shared.config.validation import known_keys
 from shared.errors import InputError
 
 
-@dataclass(frozen=True)
-class Declared:
-    key: str
-    field: FieldInfo
-    setting: Setting
-
-    @property
-    def table(self) -> type[BaseModel] | None:
-        """The schema of the table, or of each of the tables, that the key holds."""
-        kinds = (kind for kind in get_args(self.field.annotation) if type(kind) is type(BaseModel))
-        return next(kinds, None)
-
-    @property
-    def variable(self) -> str | None:
-        return None if self.table else f"AOI_{self.key.upper()}"
-
-    @property
-    def flag(self) -> str | None:
-        return (
-            None if self.table or not self.setting.has_flag else "--" + self.key.replace("_", "-")
-        )
-
-
-def _declared_in(model: type[BaseModel]) -> dict[str, Declared]:
-    return {
-        key: Declared(key, field, setting)
-        for key, field in model.model_fields.items()
-        for setting in field.metadata
-        if isinstance(setting, Setting)
-    }
-
-
 def declarations(for_sweep: bool = False) -> dict[str, Declared]:
-    own = _declared_in(SweepKeys) if for_sweep else {}
-    return own | {key: each for key, each in _declared_in(Scenario).items() if key not in own}
+    own = declared_in(SweepKeys) if for_sweep else {}
+    return own | {key: each for key, each in declared_in(Scenario).items() if key not in own}
 
 
 SWEEP_KEYS = tuple(key for key in declarations(for_sweep=True) if key not in declarations())

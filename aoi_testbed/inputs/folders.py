@@ -1,4 +1,4 @@
-"""Where results go. Nothing stored is ever overwritten."""
+"""Chooses and checks the folder for results, so that nothing stored is ever overwritten."""
 
 import contextlib
 import os
@@ -20,7 +20,7 @@ _SWEEP_FILES = (SWEEP_DATABASE, SWEEP_SUMMARY)
 
 
 def run_folder(header: Header) -> Path:
-    """Named by the run itself, so that a restarted monitor finds it again."""
+    """The name comes from the run's header, so that a restarted monitor finds it again."""
     return RESULTS / f"{re.sub('[-:Z]', '', header.created).replace('T', '-')}-{header.run}"
 
 

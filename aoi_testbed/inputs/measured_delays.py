@@ -1,4 +1,4 @@
-"""An impairment's `measured_run`: the response times that a stored run has for one source."""
+"""Reads an impairment's `measured_run`: one source's response times in a stored run."""
 
 import contextlib
 import logging
@@ -32,7 +32,7 @@ def _source_in(store: "RunStore", wanted: int | str | None) -> int:
 
 
 def response_times(run: str, wanted: int | str | None) -> tuple[float, ...]:
-    """In milliseconds, late answers included. Of many, the middles of equally likely ranges."""
+    """The times in ms, late answers included. Many times are cut down to even quantiles."""
     import numpy as np
 
     from monitor.analysis.results import results_folder
@@ -62,7 +62,7 @@ def response_times(run: str, wanted: int | str | None) -> tuple[float, ...]:
 def with_measured_delays(
     scenario: Scenario, read: Callable[[str, int | str | None], tuple[float, ...]] = response_times
 ) -> Scenario:
-    """The times are then part of the scenario, and the stored run is not needed again."""
+    """Copies the times into the scenario, so that the stored run is not needed again."""
 
     def filled(link: Impairment) -> Impairment:
         if link.measured_ms or link.measured_run is None:

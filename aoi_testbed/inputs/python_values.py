@@ -4,14 +4,18 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from shared.config.fields import declared_in
+from shared.config.scenario import Scenario
 from shared.errors import InputError
 
-Finish = Callable[[Any, str], Any]  # is given each single value, with the key that it stands under
+Convert = Callable[[Any, str], Any]  # converts one value, and is told the value's key
 
-_LISTS_OF_TABLES = ("mu_changes", "impairments", "faults")
+_LISTS_OF_TABLES = [
+    each.key for each in declared_in(Scenario).values() if each.table and each.is_list
+]
 
 
-def _listed(value: object) -> object:
+def _array_as_list(value: object) -> object:
     import numpy as np
 
     array = np.asanyarray(value)
@@ -20,29 +24,29 @@ def _listed(value: object) -> object:
     return array.tolist()
 
 
-def plain(value: object, key: str, finish: Finish) -> Any:
+def plain(value: object, key: str, convert: Convert) -> Any:
     if hasattr(value, "__array__") and not isinstance(value, type):
-        value = _listed(value)
+        value = _array_as_list(value)
     if isinstance(value, str | os.PathLike):
-        return finish(os.fsdecode(value), key)
+        return convert(os.fsdecode(value), key)
     if isinstance(value, Mapping):
-        return {str(name): plain(each, str(name), finish) for name, each in value.items()}
+        return {str(name): plain(each, str(name), convert) for name, each in value.items()}
     if isinstance(value, set | frozenset):
         if key != "hide":
             raise ValueError("a set has no order; give a list")
         return sorted(map(str, value))
     if isinstance(value, Iterable) and not isinstance(value, bytes):
-        return [plain(each, key, finish) for each in value]
-    return finish(value, key)
+        return [plain(each, key, convert) for each in value]
+    return convert(value, key)
 
 
 def plain_settings(
-    given: Mapping[str, object], finish: Finish = lambda value, _: value
+    given: Mapping[str, object], convert: Convert = lambda value, _: value
 ) -> dict[str, Any]:
     found = {}
     for key, value in given.items():
         try:
-            found[key] = plain(value, key, finish)
+            found[key] = plain(value, key, convert)
         except ValueError as error:
             raise InputError(f"{key}: {error}") from None
         if key in _LISTS_OF_TABLES and isinstance(found[key], dict):

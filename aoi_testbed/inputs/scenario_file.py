@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from aoi_testbed.inputs.axes import read_axes
-from aoi_testbed.inputs.declarations import spelt_keys
+from aoi_testbed.inputs.axes import declaration_of, read_axes
+from aoi_testbed.inputs.declarations import Declared, declarations, spelt_keys
 from shared import limits
 from shared.config import number_lists, parsing
 from shared.errors import InputError, printable
@@ -22,8 +22,6 @@ _TEXT_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.MAX_KEY_PARTS}}}")
-# TOML takes [12,5, 31,25] for four numbers. Other keys' limits show up such decimal commas.
-_LIST_OF_REALS = re.compile(r"(weights|[-_]ms)[ \t]*=[ \t]*\[([\d,\s]*)\]", re.IGNORECASE)
 _TRACE_TITLES = re.compile(r"^[^#=\n]*\bpdr\b[^=\n]*$", re.IGNORECASE | re.MULTILINE)
 
 
@@ -31,8 +29,8 @@ def looks_like_trace(path: Path, start: str) -> bool:
     return ".k7" in path.suffixes or bool(_TRACE_TITLES.search(start))
 
 
-def _other_kind(path: Path, raw: bytes) -> str | None:
-    """What to do with a file that is no scenario."""
+def _wrong_kind_of_file(path: Path, raw: bytes) -> str | None:
+    """If the file is a trace, a policy or results, a message that says how to use it."""
     start = raw[:2000].decode(text_encoding(raw[:4]), errors="replace")
     if raw.startswith(b"\x1f\x8b") or looks_like_trace(path, start):
         return f"{path} looks like a trace, not a scenario; write --k7 {path}"
@@ -54,8 +52,26 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _as_bare_word(found: re.Match[str]) -> str:
-    """A text may be a key in quotes. A comment is left out."""
+    """Drops a comment, and unquotes a text, since that may be a key."""
     return "" if found[0].startswith("#") else re.sub(r"\W", "", found[0])
+
+
+def _check_decimal_commas(path: Path, text: str) -> None:
+    """TOML reads [12,5, 31,25] as four numbers, which could pass as times or per-source values."""
+    keys = "|".join(
+        key.replace("_", "[-_]?")
+        for key, each in declarations().items()
+        if each.setting.per_source and each.number_type is float
+    )
+    lists = rf"(?i)(?:{keys}|[-_]ms)[ \t]*=[ \t]*\[([\d,\s]*)\]"
+    for listed in re.findall(lists, _TEXT_OR_COMMENT.sub(_as_bare_word, text)):
+        try:
+            number_lists.entries(listed, parsing.real_number)
+        except ValueError:
+            raise InputError(
+                f"{path}: the commas of [{printable(' '.join(listed.split()))}] could be decimal "
+                "commas or separators; write decimals with a dot, and a space after every comma"
+            ) from None
 
 
 def _parse(path: Path, raw: bytes) -> dict[str, Any]:
@@ -70,15 +86,7 @@ def _parse(path: Path, raw: bytes) -> dict[str, Any]:
     # The parser's time and memory grow with the square of a key's parts.
     if _LONG_KEY.search(_TEXT_OR_COMMENT.sub("x", text)):
         raise InputError(f"{path} has a key over the limit of {limits.MAX_KEY_PARTS} dotted parts")
-    for listed in _LIST_OF_REALS.finditer(_TEXT_OR_COMMENT.sub(_as_bare_word, text)):
-        try:
-            number_lists.entries(listed[2], parsing.real_number)
-        except ValueError:
-            raise InputError(
-                f"{path}: the commas of [{printable(' '.join(listed[2].split()))}] could be "
-                "decimal commas or part values; write decimals with a dot, and a space after "
-                "every comma"
-            ) from None
+    _check_decimal_commas(path, text)
     try:
         # Floats stay text, so that 20.000 is not taken for twenty before anyone has looked.
         return tomllib.loads(text, parse_float=str)
@@ -96,55 +104,50 @@ def read_scenario_file(path: Path, for_sweep: bool) -> dict[str, Any]:
         try:
             table = _parse(path, raw)
         except InputError as error:
-            raise InputError(_other_kind(path, raw) or str(error)) from None
+            raise InputError(_wrong_kind_of_file(path, raw) or str(error)) from None
         if "\ufffd" in str(table):
             raise ValueError("a value is not in UTF-8 or UTF-16; save the file as UTF-8")
-        return _anchor_paths(spelt_keys(table, for_sweep), path.parent)
+        return _resolve_paths(spelt_keys(table, for_sweep), path.parent)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Paths in a scenario file count from the file's own folder."""
+def _resolve_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Paths in a scenario file are relative to the file's own folder."""
 
-    def anchored(text: str) -> str:
+    def resolved(text: str) -> str:
         if re.search(r"[\b\t\n\f\r]", text):  # "data\trace.k7" is valid TOML, and holds a tab
             raise ValueError(f"{printable(text)}: {_BACKSLASHES}")
         return str(user_path(text, folder))
 
     def policy(name: object) -> str:
         file, _, class_name = str(name).strip().rpartition(":")
-        return f"{anchored(file)}:{class_name}" if file.endswith(".py") else str(name)
+        return f"{resolved(file)}:{class_name}" if file.endswith(".py") else str(name)
 
     def mixes(given: object) -> list[list[str]]:
         return [list(map(policy, mix)) for mix in parsing.mixes(given)]
 
-    def links(given: object) -> object:
-        if isinstance(given, list):
-            return list(map(links, given))
-        if not isinstance(given, dict):
-            return given
-        return {
-            key: anchored(str(value)) if parsing.squeezed(key) == "measuredrun" else value
-            for key, value in given.items()
-        }
+    def with_paths(declared: Declared | None, given: object) -> object:
+        if declared and declared.setting.is_path:
+            return resolved(str(given))
+        if declared and declared.table and isinstance(given, list):
+            return [with_paths(declared, each) for each in given]
+        if declared and isinstance(given, dict):
+            inner = {parsing.folded(key): each for key, each in declared.table.items()}
+            return {key: with_paths(inner.get(parsing.folded(key)), given[key]) for key in given}
+        return given
 
-    if "impairments" in table:
-        table["impairments"] = links(table["impairments"])
-    if "k7" in table:
-        table["k7"] = anchored(str(table["k7"]))
+    table = {key: with_paths(declarations().get(key), value) for key, value in table.items()}
     if "policy" in table:
         table["policy"] = list(map(policy, parsing.items(table["policy"], separators=",")))
     if "policies" in table:
         table["policies"] = mixes(table["policies"])
     if "vary" in table:
         axes = table["vary"] = read_axes(table["vary"])
-        for key in axes.keys() & {"k7", "impairments.measured_run"}:
-            axes[key] = [anchored(str(path)) for path in axes[key]]
-        if "impairments" in axes:
-            axes["impairments"] = list(map(links, axes["impairments"]))
+        for key, values in axes.items():
+            axes[key] = [with_paths(declaration_of(key), each) for each in values]
         if "policy" in axes:
             axes["policy"] = mixes(axes["policy"])
     return table

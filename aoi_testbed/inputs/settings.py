@@ -1,4 +1,4 @@
-"""Gathers a scenario from its file, the environment and the flags; each beats the one before."""
+"""Merges a scenario's file, variables and flags. Each overrides the one before."""
 
 import logging
 import os
@@ -31,7 +31,7 @@ def _from_environment(for_sweep: bool) -> dict[str, str]:
 
 
 def _other_ways_to_set_mu(keys: set[str]) -> set[str]:
-    """The keys that a layer with these keys takes out of the layers below it."""
+    """The keys of earlier layers that are dropped, because these keys set mu in another way."""
     used = [way for way in _WAYS_TO_SET_MU if keys & set(way)]
     if len(used) > 1:
         first, second = (next(key for key in way if key in keys) for way in used[:2])
@@ -100,7 +100,7 @@ def _check_fit(scenario: Scenario, policies: Iterable[str]) -> None:
 
 
 def with_policies_checked(scenario: Scenario) -> Scenario:
-    """Loads each policy, and writes its parameters in the one way that results are stored by."""
+    """Loads each policy, and gives its parameters the one spelling that results store."""
     from source_agent.loading import checked_spec, full_spec
 
     policy = tuple(str(checked_spec(each)) for each in scenario.policy)

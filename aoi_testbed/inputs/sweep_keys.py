@@ -24,7 +24,7 @@ def _distinct(read: Callable[[Any], list[Any]]) -> BeforeValidator:
     return BeforeValidator(entries)
 
 
-def _line_ups(given: object) -> list[LineUp]:
+def _policy_mixes(given: object) -> list[LineUp]:
     return [tuple(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(given)]
 
 
@@ -46,13 +46,13 @@ _Probabilities = Annotated[
 
 
 class SweepKeys(BaseModel):
-    """Any other key is the scenario's, and is passed over here."""
+    """Any other key belongs to the scenario, and is ignored here."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     policies: Annotated[
         tuple[LineUp, ...],
-        _distinct(_line_ups),
+        _distinct(_policy_mixes),
         Setting(
             "Policies to compare. a+b+c mixes one per source; FILE.py:Class is your own; "
             "'NAME(KEY=VALUE)' sets parameters.",
@@ -62,23 +62,34 @@ class SweepKeys(BaseModel):
     policy: Annotated[
         LineUp,
         BeforeValidator(policy_spec.policy_names),
-        Setting("A run's policy, where there are no policies.", has_flag=False),
+        Setting("The policy to sweep if policies is not given.", has_flag=False),
     ] = ()
     sources: Annotated[
-        tuple[int, ...], _WHOLE_NUMBERS, Setting("Numbers of sources: 2,4,8 or 1..5.", "LIST")
+        tuple[int, ...],
+        _WHOLE_NUMBERS,
+        Setting("The numbers of sources to sweep, as 2,4,8 or 1..5.", "LIST"),
     ] = (Scenario.model_fields["sources"].default,)
     mu: Annotated[
         tuple[tuple[float, ...], ...],
         _distinct(_mu_lists),
-        Setting("Success probabilities. Repeat for more.", "LIST", repeats=number_lists.channels),
+        Setting(
+            "Each channel's success probability; repeat the flag to sweep several lists.",
+            "LIST",
+            repeats=number_lists.channels,
+        ),
     ] = (Scenario.model_fields["mu"].default,)
     channels: Annotated[
         tuple[int, ...],
         _WHOLE_NUMBERS,
-        Setting("In place of --mu: numbers of evenly spaced channels.", "LIST"),
+        Setting("In place of mu, the numbers of evenly spaced channels to sweep.", "LIST"),
     ] = (5,)
-    delta: Annotated[_Probabilities, Setting("Their spacings.", "LIST")] = (0.05,)
-    best: Annotated[_Probabilities, Setting("The best one's mu.", "LIST")] = (0.8,)
+    delta: Annotated[
+        _Probabilities, Setting("The steps in mu between evenly spaced channels.", "LIST")
+    ] = (0.05,)
+    best: Annotated[
+        _Probabilities,
+        Setting("The values of mu for the best of the evenly spaced channels.", "LIST"),
+    ] = (0.8,)
     vary: Annotated[
         Any,  # read by inputs.axes, which needs every other declaration
         Setting(
@@ -92,9 +103,11 @@ class SweepKeys(BaseModel):
         int,
         Field(ge=1, le=limits.MAX_RUNS),
         BeforeValidator(parsing.whole_number),
-        Setting("Runs of each cell. Run i, from 0, has the seed + i.", "COUNT"),
+        Setting("Number of runs of each cell; run i, counted from 0, uses seed + i.", "COUNT"),
     ] = 200
     crowded: Annotated[
         bool, Setting("Keep the points with more sources than channels in a grid that has others.")
     ] = False
-    shuffle: Annotated[bool, Setting("Shuffle mu in each run.")] = False
+    shuffle: Annotated[
+        bool, Setting("Put the channels in a new order in each run, the same for all sources.")
+    ] = False

@@ -1,1 +1,1 @@
-"""The scenario, and the one reader of what people type."""
+"""The scenario, and the readers of the values that people type."""

@@ -25,7 +25,7 @@ SYNONYMS = {
 }
 
 _MICROSECONDS = {"us": 1, "µs": 1, "μs": 1, "ms": 1000, "s": 10**6, "sec": 10**6, "min": 6 * 10**7}
-_NOT_IN_BRACKETS = r"(?![^()]{0,4000}\))"  # as a policy's parameters are
+_NOT_IN_BRACKETS = r"(?![^()]{0,4000}\))"  # leaves a policy's parameters together
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,'’\s]\d{3})+")
 COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -113,7 +113,7 @@ def probability(value: object) -> float:
 
 
 def items(value: object, separators: str = r"[,\s]+") -> list[object]:
-    """A list of words, or a text holding one. Beside semicolons, commas do not separate."""
+    """A list of words, or a text holding one. If it has semicolons, only they separate."""
     if isinstance(value, list | tuple):
         return list(value)
     text = str(value).strip().removeprefix("[").removesuffix("]").strip().rstrip(",;")
@@ -125,7 +125,7 @@ def items(value: object, separators: str = r"[,\s]+") -> list[object]:
     return [part.strip().strip("'\"") for part in parts if part.strip()]
 
 
-def squeezed(word: object) -> str:
+def folded(word: object) -> str:
     return re.sub(r"[-–_\s]", "", str(word)).lower()
 
 
@@ -134,25 +134,19 @@ def keyword(value: object, known: Iterable[str], what: str = "value") -> str:
     known = list(known)
     if value in known:
         return str(value)
-    options = {squeezed(word): word for word in known}
-    if squeezed(value) not in options:
+    options = {folded(word): word for word in known}
+    if folded(value) not in options:
         hint = suggestion(str(value), options.values())
         raise ValueError(f"unknown {what} '{printable(value)}'; {hint}")
-    return options[squeezed(value)]
+    return options[folded(value)]
 
 
 def mixes(value: object) -> list[list[object]]:
-    """A sweep's policies. Each is a list with one per source, or a text with + between them."""
-    entries = items(value, separators=",")
+    """A sweep's policies. Each is a list with one per source, or a text such as a+b+c."""
+    plus = re.compile(r"\+" + _NOT_IN_BRACKETS)
     return [
-        [
-            *(
-                each
-                if isinstance(each, list | tuple)
-                else re.split(r"\+" + _NOT_IN_BRACKETS, str(each))
-            )
-        ]
-        for each in entries
+        list(each if isinstance(each, list | tuple) else plus.split(str(each)))
+        for each in items(value, separators=",")
     ]
 
 

@@ -39,14 +39,14 @@ _CALL = re.compile(r"(.*?[^\s(])\s*\(([^()]*)\)", re.DOTALL)
 
 
 class Dotted(float):
-    """Typed as 3.000, and written so again: only the parameter's type tells if that is 3."""
+    """A number typed as 3.000, which may mean 3 or 3000. It keeps that spelling when written."""
 
     def __str__(self) -> str:
         return f"{self:.3f}"
 
 
 def read_value(given: object) -> Value:
-    """3k and 1/3 stay words here, since a parameter may be a text."""
+    """A parameter's value. 3k and 1/3 stay text here, since the parameter's type may be str."""
     text = str(given).strip()
     if quoted := re.fullmatch(r"""(["'])(.*)\1""", text):
         text = quoted[2]
@@ -68,7 +68,7 @@ def read_value(given: object) -> Value:
     return text
 
 
-def _written(value: Value) -> str:
+def _format_value(value: Value) -> str:
     if isinstance(value, str):
         return value if read_value(value) == value else f"'{value}'"
     return str(value).lower()
@@ -111,7 +111,7 @@ class PolicySpec:
         return cls(name, parameters)
 
     def __str__(self) -> str:
-        listed = ",".join(f"{key}={_written(value)}" for key, value in self.parameters.items())
+        listed = ",".join(f"{key}={_format_value(value)}" for key, value in self.parameters.items())
         return f"{self.name}({listed})" if listed else self.name
 
     @property
@@ -120,7 +120,7 @@ class PolicySpec:
 
     @property
     def label(self) -> str:
-        """Without the folders of a file."""
+        """The policy as tables show it: a file's name without its folders."""
         return str(replace(self, name=self.name.rpartition("/")[2]))
 
     def having(self, parameters: Mapping[str, Value]) -> Self:

@@ -1,5 +1,6 @@
 """Checks a user's table against a schema, and says in one line what is wrong with it."""
 
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -11,7 +12,7 @@ from shared.errors import InputError, printable
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
-def known_keys(table: dict[str, Any], known: Any) -> dict[str, Any]:
+def known_keys(table: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
     """The table with each key spelt as in `known`."""
     spelt = {parsing.keyword(key, known, "key"): value for key, value in table.items()}
     if len(spelt) < len(table):

@@ -1,4 +1,4 @@
-"""A column of times, as loggers and spreadsheets write them.
+"""Reads a trace's column of times, as loggers and spreadsheets write them.
 
 A replay needs only their spacing. So a number may count in any unit, and 05/03/2024 is ambiguous
 only if another order of day, month and year fits the whole column and spaces it differently.
@@ -31,7 +31,7 @@ _WRITTEN = re.compile(
 
 
 def _date(found: re.Match[str], order: str) -> str:
-    """As ISO writes it. `order` counts only where the text itself leaves it open."""
+    """The date in ISO form. `order` counts only where the text itself leaves it open."""
     parts = found.group("a", "b", "c")
     if parts[0].isalpha():
         order = "mdy"
@@ -46,17 +46,17 @@ def _date(found: re.Match[str], order: str) -> str:
     return f"{year if len(year) == 4 else '20' + year}-{number:02}-{int(day):02}"
 
 
-def _clock(found: re.Match[str]) -> str:
+def _time_of_day(found: re.Match[str]) -> str:
     hour, minute, second = (int(part or 0) for part in found.group("hour", "minute", "second"))
     if found["half"] and hour <= 12:
         hour = hour % 12 + (12 if found["half"] == "p" else 0)
     return f"{hour:02}:{minute:02}:{second:02}.{found['fraction'] or 0}{found['offset'] or ''}"
 
 
-def _moment(text: str, order: str) -> float:
+def _timestamp(text: str, order: str) -> float:
     text = _YEAR_LAST.sub(r"\1 \4 \2\3", _WEEKDAY.sub("", text))
     if found := _WRITTEN.fullmatch(text):
-        text = f"{_date(found, order)}T{_clock(found)}"
+        text = f"{_date(found, order)}T{_time_of_day(found)}"
     elif found := _COMPACT.fullmatch(text):
         text = f"{found[1]}T{found[2] or '00'}"
     elif _NUMBER.fullmatch(text):
@@ -68,7 +68,7 @@ def _moment(text: str, order: str) -> float:
 
 
 def read_times(path: Path, lines: Mapping[str, int]) -> dict[str, float]:
-    """Each text's moment. `lines` says where in the file a text stands."""
+    """Each text's time as a number. `lines` says where in the file a text stands."""
     texts = {when: " ".join(when.lower().strip("'").split()) for when in lines}
     if len({found and found[1] for found in map(_ZONE_NAME.search, texts.values())}) == 1:
         texts = {when: _ZONE_NAME.sub("", text) for when, text in texts.items()}
@@ -88,7 +88,7 @@ def read_times(path: Path, lines: Mapping[str, int]) -> dict[str, float]:
         readings.append(reading := {})
         with contextlib.suppress(ValueError, OverflowError):
             for when, text in texts.items():
-                reading[when] = _moment(text, order)
+                reading[when] = _timestamp(text, order)
     best = max(readings, key=len)
     if len(best) < len(texts):
         raise refusal(list(texts)[len(best)])

@@ -1,0 +1,140 @@
+"""The tables nested in a scenario: [[mu_changes]], [bursts], [[impairments]] and [[faults]]."""
+
+import math
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from shared import limits
+from shared.config import fields, number_lists, parsing
+from shared.config.fields import Delay, Probability, Setting, Slot, Source, list_of, one_of
+from shared.config.validation import known_keys
+
+Direction = Literal["up", "down", "both"]
+Action = Literal["kill", "restart", "pause", "resume", "cut-off", "reconnect"]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prepare(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        return cls._with_derived_keys(known_keys(table, cls.model_fields))
+
+    @classmethod
+    def _with_derived_keys(cls, table: dict[str, Any]) -> dict[str, Any]:
+        return table
+
+
+class TableWithMu(_Table):
+    """Has `mu` and `source_mu`. Where the latter is given, `mu` is the mean of its rows."""
+
+    @classmethod
+    def _with_derived_keys(cls, table: dict[str, Any]) -> dict[str, Any]:
+        try:
+            rows = number_lists.rows(table.get("source_mu", ()))
+        except ValueError as error:
+            raise ValueError(f"source_mu: {error}") from None
+        if not rows:
+            return table
+        means = [round(math.fsum(column) / len(rows), 12) for column in zip(*rows, strict=True)]
+        # A stored scenario has both keys, and they agree.
+        if "mu" in table and table["mu"] not in (means, tuple(means)):
+            raise ValueError("mu and source_mu both set the channels; give one of them")
+        return table | {"mu": means, "source_mu": rows}
+
+
+class MuChange(TableWithMu):
+    slot: Annotated[Slot, Setting("The first slot in which the channels have this mu.")]
+    mu: Annotated[fields.Mu, Setting("Each channel's success probability from that slot on.")]
+    source_mu: Annotated[fields.SourceMu, Setting("In place of mu, a row for each source.")] = ()
+
+
+class Bursts(_Table):
+    """The Gilbert–Elliott model: each channel is good (success μ) or bad (`bad_factor` · μ)."""
+
+    to_bad: Annotated[Probability, Setting("Probability per slot that a good channel turns bad.")]
+    to_good: Annotated[Probability, Setting("Probability per slot that a bad channel turns good.")]
+    bad_factor: Annotated[
+        Probability, Setting("A bad channel succeeds with this share of its mu.")
+    ] = 0.0
+
+    @model_validator(mode="after")
+    def _check_transitions(self) -> Self:
+        if self.to_bad == self.to_good == 0:
+            raise ValueError("to_bad and to_good cannot both be 0")
+        return self
+
+
+def _number_or_name(value: object) -> object:
+    if isinstance(value, str) and not value.strip().isdecimal():
+        return value.strip()
+    if value is not None and not 1 <= (value := parsing.whole_number(value)) <= limits.MAX_SOURCES:
+        raise ValueError(f"{value} is not between 1 and {limits.MAX_SOURCES}")
+    return value
+
+
+class Impairment(_Table):
+    """What one source's link, or every link, does to messages."""
+
+    source: Annotated[
+        Source | None, Setting("The number of the source whose link is impaired.", unset="all")
+    ] = None
+    direction: Annotated[
+        Direction,
+        one_of(get_args(Direction)),
+        Setting("Which messages are affected: up (to the channel broker), down or both."),
+    ] = "both"
+    delay_ms: Annotated[Delay, Setting("A delay that is added to every message.")] = 0.0
+    jitter_ms: Annotated[
+        Delay, Setting("A further delay, uniform from 0 to this, which can reorder messages.")
+    ] = 0.0
+    loss: Annotated[Probability, Setting("Probability that a message is lost.")] = 0.0
+    duplication: Annotated[Probability, Setting("Probability that a message arrives twice.")] = 0.0
+    tail_ms: Annotated[Delay, Setting("The median of a further, log-normal delay.")] = 0.0
+    tail_sigma: Annotated[
+        float,
+        Field(ge=0, le=5),
+        BeforeValidator(parsing.real_number),
+        Setting("The spread of the log-normal delay: it is tail_ms * exp(tail_sigma * Z)."),
+    ] = 1.0
+    measured_ms: Annotated[
+        tuple[Delay, ...],
+        Field(max_length=limits.MAX_MEASURED_TIMES),
+        list_of(parsing.milliseconds),
+        Setting(
+            "Round-trip times, from which each message draws a further delay.",
+            vary_example="[12.5,31],[40,55]",
+        ),
+    ] = ()
+    measured_run: Annotated[
+        str | None,
+        Setting("The folder of a stored run whose response times fill measured_ms.", is_path=True),
+    ] = None
+    measured_source: Annotated[
+        int | str | None,
+        BeforeValidator(_number_or_name),
+        Setting("The source of measured_run, by number or name.", unset="its only device"),
+    ] = None
+
+    @model_validator(mode="after")
+    def _check_measured_run(self) -> Self:
+        if self.measured_source is not None and self.measured_run is None:
+            raise ValueError("measured_source needs measured_run, the folder of a stored run")
+        return self
+
+    def covers(self, source: int, direction: str) -> bool:
+        return self.source in (None, source) and self.direction in ("both", direction)
+
+
+class Fault(_Table):
+    slot: Annotated[Slot, Setting("The action is done just before this slot opens.")]
+    source: Annotated[Source, Setting("The number of the source that it is done to.")]
+    action: Annotated[
+        Action,
+        one_of(get_args(Action)),
+        Setting("What is done: kill, pause or cut-off, or restart, resume or reconnect."),
+    ]
