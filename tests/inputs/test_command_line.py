@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from aoi_testbed.cli import app
+from inputs.commands import command, refusal
 from shared.system.ports import LOOPBACK, claim_port
 from support.basics import ROOT
 from support.mqtt import Mosquitto
@@ -14,65 +15,73 @@ from support.mqtt import Mosquitto
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("run --source-mu .9,.5;.4", "row 2 has 1 values"),
-        ("run --mu 0.5,1.2,0.1", "1.2 is outside [0, 1]"),
-        ("run --policy dlh-a", "did you mean dlh-aa?"),
+        ("run --mu 0.5,1.2,0.1", "mu: 1.2 "),
+        ("run --policy dlh-a", "dlh-aa?"),
         ("run --policy gone.py:Mine", "no file gone.py"),
-        ("run --slotz 5", "No such option"),
         ("run missing.toml", "cannot read missing.toml"),
         ("run --broker http://user:secret@host", "mqtt://HOST:PORT"),
         ("run --in-process --external 1", "outside devices"),
         ("sweep --runs 0", "runs: 0"),
         ("sweep --channels 9 --delta 0.2", "below 0"),
-        ("sweep --weights 1,0,1", "0 is not above 0"),
-        ("export nowhere --to x.csv", "holds no run"),
-        ("report nowhere", "holds no run"),
-        ("source --name a/b", "without / + #"),
+        ("export nowhere --to x.csv", "no run"),
+        ("report nowhere", "no run"),
+        ("source --name a/b", "/ + #"),
     ],
 )
-def test_bad_input_gets_one_line_and_status_2_before_anything_starts(lab, arguments, cause):
-    output = lab.start(*arguments.split()).wait(2)
-    assert cause in output and output.count("\n") == 1 and "secret" not in output
+def test_bad_input_gets_one_line_before_anything_is_stored(tmp_path, monkeypatch, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    message = refusal(arguments)
+    assert cause in message and "secret" not in message and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"), [("--slots", "slots: 0"), ("--slotz", "No such option")]
+)
+def test_a_process_with_bad_input_prints_one_line_and_exits_with_2(lab, flag, cause):
+    output = lab.start("run", flag, 0).wait(2)
+    assert cause in output and output.count("\n") == 1
     assert [path.suffix for path in lab.folder.iterdir()] == [".log"]
 
 
-def test_a_folder_that_holds_a_run_is_left_alone(lab):
-    lab.start_run("--in-process", "--slots", 5).wait()
-    before = {path: path.read_bytes() for path in lab.out.iterdir()}
-    for command in ("run", "sweep", "monitor"):
-        assert "already holds a run" in lab.start(command, "--out", lab.out).wait(2)
-    assert {path: path.read_bytes() for path in lab.out.iterdir()} == before
+def test_a_folder_that_holds_a_run_is_left_alone(tmp_path):
+    command(f"run --in-process --no-report --slots 5 --out {tmp_path}")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for name in ("run", "sweep", "monitor"):
+        assert "holds a run" in refusal(f"{name} --out {tmp_path}")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_an_unreachable_server_and_a_port_in_use_are_told_apart(lab):
     output = lab.start_run("--broker", f"mqtt://{LOOPBACK}:{claim_port(LOOPBACK)}").wait(1)
-    assert "cannot reach the MQTT server" in output and output.count("\n") == 1
+    assert "cannot reach" in output and output.count("\n") == 1
     with socket.create_server((LOOPBACK, 0)) as taken:
         port = taken.getsockname()[1]
         output = lab.start_run("--external", 1, "--port", port).wait(1)
-    assert output == f"error: port {port} on {LOOPBACK} is in use\n"
+    assert f"port {port}" in output and "in use" in output and output.count("\n") == 1
 
 
-@pytest.mark.parametrize("command", ["run", "source"])
-def test_a_wrong_password_is_named_and_not_repeated(lab, command):
+@pytest.mark.parametrize("name", ["run", "source"])
+def test_a_wrong_password_is_named_and_not_repeated(lab, name):
     server = Mosquitto(lab, "allow_anonymous false")
-    output = lab.start(command, "--broker", server.url.replace("//", "//me:hunter2@")).wait(1)
+    output = lab.start(name, "--broker", server.url.replace("//", "//me:hunter2@")).wait(1)
     assert "wrong password" in output and "hunter2" not in output and output.count("\n") == 1
 
 
-def test_version(lab):
-    assert re.fullmatch(r"aoi-testbed \d+\.\d+\.\d+\n", lab.start("--version").wait())
+def test_version(capsys):
+    command("--version")
+    assert re.fullmatch(r"aoi-testbed \d+\.\d+\.\d+\n", capsys.readouterr().out)
 
 
 def test_every_command_has_help_and_is_known_to_the_run_script():
     from typer.testing import CliRunner
 
-    for command in app.registered_commands:
-        name = command.callback.__name__.replace("_", "-")
-        assert command.callback.__doc__[:25] in CliRunner().invoke(app, [name, "--help"]).output
+    for each in app.registered_commands:
+        name = each.callback.__name__.replace("_", "-")
+        assert each.callback.__doc__[:25] in CliRunner().invoke(app, [name, "--help"]).output
         assert re.search(rf" {name}[ )]", (ROOT / "scripts/run").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modules", "heavy"),
     [

@@ -1,17 +1,21 @@
 """A setting is declared once, and every way of giving it follows from that."""
 
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import pytest
 import typer
 
 from aoi_testbed.cli import app
+from aoi_testbed.cli.setting_flags import setting_options
 from aoi_testbed.compose.variables import with_variables
 from aoi_testbed.inputs.declarations import checked_keywords, declarations
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
-from shared.config.scenario import Scenario
+from shared.config import parsing
+from shared.config.fields import PerSource, Probability, Setting, list_of
+from shared.config.scenario import Bursts, Fault, Impairment, MuChange, Scenario
 from shared.errors import InputError
 from support.basics import ROOT
 
@@ -23,8 +27,53 @@ RELEASED_FLAGS = {
 }
 
 
-def test_every_field_that_is_not_worked_out_is_declared():
+class WithGain(Scenario):
+    gain: Annotated[
+        tuple[Probability, ...],
+        list_of(parsing.probability),
+        Setting("Each source's gain.", "LIST", per_source=PerSource(one_for_all=True)),
+    ] = (1.0,)
+
+
+@pytest.fixture
+def new_key(monkeypatch):
+    for module in ("shared.config.scenario", "aoi_testbed.inputs.declarations"):
+        monkeypatch.setattr(f"{module}.Scenario", WithGain)
+
+
+def test_every_field_that_is_not_derived_is_declared():
     assert Scenario.model_fields.keys() - declarations().keys() == {"policy_in_full"}
+    tables = {"mu_changes": MuChange, "bursts": Bursts, "impairments": Impairment, "faults": Fault}
+    declared = {key: list(each.table) for key, each in declarations().items() if each.table}
+    assert declared == {key: list(table.model_fields) for key, table in tables.items()}
+
+
+def test_a_new_per_source_key_takes_one_declaration(new_key, monkeypatch, tmp_path):
+    assert "--gain" in [option.opts[0] for option in setting_options(for_sweep=False)]
+    assert load_scenario(None, {"gain": 0.5}).sources == 3
+    monkeypatch.setenv("AOI_GAIN", "50%,100%")
+    scenario = load_scenario(None, {})
+    assert (scenario.gain, scenario.sources) == ((0.5, 1), 2)
+    with pytest.raises(InputError, match=r"gain has 2 .* 4 sources"):
+        load_scenario(None, {"weights": "1,2,3,4"})
+    (path := tmp_path / "s.toml").write_text("gain = [0,1, 0,1]")
+    with pytest.raises(InputError, match="decimal commas"):
+        load_scenario(path, {})
+
+
+@pytest.mark.parametrize(
+    ("given", "values", "sources"),
+    [
+        ("0.1,0.2", [0.1, 0.2], [3, 3]),
+        ("0.1:0.3:0.1", [0.1, 0.2, 0.3], [3, 3, 3]),
+        ("0.5,[0.1,0.2]", [0.5, [0.1, 0.2]], [3, 2]),
+        ([0.5, [0.1, 0.2]], [0.5, [0.1, 0.2]], [3, 2]),
+    ],
+)
+def test_a_new_per_source_key_is_an_axis_of_numbers_or_lists(new_key, given, values, sources):
+    cells = plan_cells({"policies": "dlf", "vary": {"gain": given}})
+    assert [cell.varied["gain"] for cell in cells] == values
+    assert [cell.scenario.sources for cell in cells] == sources
 
 
 @pytest.mark.parametrize("name", RELEASED_FLAGS)

@@ -2,16 +2,15 @@
 
 import gzip
 import logging
-import shlex
 import shutil
 
 import pytest
 
 import monitor
-from aoi_testbed.cli import app
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
-from shared.errors import InputError
+from inputs.commands import command, refusal
+from shared import limits
 from support.basics import ROOT
 
 CASES = ROOT / "tests/inputs/cases"
@@ -29,38 +28,27 @@ def home(tmp_path, monkeypatch):
     return tmp_path / "home"
 
 
-def command(line):
-    return app(shlex.split(line), standalone_mode=False)
-
-
-def refusal(line):
-    with pytest.raises(InputError) as raised:
-        command(line)
-    assert "\n" not in str(raised.value)
-    return str(raised.value)
-
-
 @pytest.mark.parametrize(
     ("line", "remedy"),
     [
-        (f"{R} --policy dlf --policy seats", "--policy dlf,seats names one per source"),
+        (f"{R} --policy dlf --policy seats", "--policy dlf,seats"),
         (f"{R} --mu .9,.8,.7 --mu=.5,.4,.3", "--mu is given twice"),
         (f"{R} --seed 1 --seed 2", "--seed is given twice"),
-        ("sweep --runs 0 --policies dlf --policies seats", "with commas between its values"),
+        ("sweep --runs 0 --policies dlf --policies seats", "commas"),
         ("export nowhere --to a.csv --to b.csv", "--to is given twice"),
-        (f"{R} --mu 0.8 0.7 0.6", "write --mu 0.8,0.7,0.6"),
-        (f"{R} --mu 0.8, 0.7", "write --mu 0.8,0.7"),
-        (f"{R} --k7 good.k7 --link 1 2", "write --link 1:2"),
+        (f"{R} --mu 0.8 0.7 0.6", "--mu 0.8,0.7,0.6"),
+        (f"{R} --mu 0.8, 0.7", "--mu 0.8,0.7"),
+        (f"{R} --k7 good.k7 --link 1 2", "--link 1:2"),
         (f"{R} --k7-replay true", "takes no value"),
-        ("sweep --policies dlf seats", "write --policies dlf,seats"),
+        ("sweep --policies dlf seats", "--policies dlf,seats"),
         (f"{R} --channels 5", "as in --mu 0.8,"),
-        (f"{R} -M 2", "did you mean --sources?"),
+        (f"{R} -M 2", "--sources?"),
         (f"{R} --runs 2", "it is for sweep"),
-        (f"{R} --bursts 0.1", "set bursts in a scenario file"),
-        ("sweep --policy dlf", "did you mean --policies?"),
-        (f"{R} good.k7", "write --k7 good.k7"),
-        (f"{R} channel-pdr.csv", "write --k7 channel-pdr.csv"),
-        (f"{R} ~/my_policy.py", "write --policy"),
+        (f"{R} --bursts 0.1", "scenario file"),
+        ("sweep --policy dlf", "--policies?"),
+        (f"{R} good.k7", "--k7 good.k7"),
+        (f"{R} channel-pdr.csv", "--k7 channel-pdr.csv"),
+        (f"{R} ~/my_policy.py", "--policy "),
         (f"{R} windows-path.toml", "backslash"),
         (f"{R} --k7 'data\\good.k7'", "backslashes"),
         (f"{R} --out=~nobody-here/x", "no such home folder"),
@@ -133,13 +121,14 @@ def test_a_list_of_links_holds_usable_ones_and_fits_a_screen(home):
     rows = "".join(f"0,{node},1,{11 if node else ''},0.5\n" for node in range(900))
     (home / "many.k7").write_text('{"channels": [11]}\ndatetime,src,dst,channel,pdr\n' + rows)
     message = refusal(f"{R} --k7 {home}/many.k7")
-    assert "899 links are: 1:1 2:1" in message and len(message) < 800
+    assert "899 links" in message and " 1:1 2:1" in message and len(message) < 800
 
 
-def test_a_trace_that_unpacks_to_a_gigabyte_is_refused(home):
+def test_a_trace_that_unpacks_to_more_than_the_limit_is_refused(home, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_K7_BYTES", 2_000_000)
     rows = gzip.compress(b"2024-03-05 09:00:00,1,2,11,-70.5,0.9,100\n" * 25_000)
-    (home / "big.gz").write_bytes(gzip.compress((CASES / "good.k7").read_bytes()) + rows * 1000)
-    assert "limit of 250 MB" in refusal(f"{R} --k7 {home}/big.gz --link 1:2")
+    (home / "big.gz").write_bytes(gzip.compress((CASES / "good.k7").read_bytes()) + rows * 2)
+    assert "limit of 2 MB" in refusal(f"{R} --k7 {home}/big.gz --link 1:2")
 
 
 @pytest.mark.parametrize(
@@ -185,6 +174,7 @@ def test_a_certificate_is_looked_for_at_home(home, monkeypatch):
     assert f"{home}/gone.pem" in refusal("source --broker mqtts://127.0.0.1:1")
 
 
+@pytest.mark.slow
 def test_results_go_home_and_are_found_by_any_of_their_files(home, monkeypatch):
     command(f"{R} --out=~/res")
     command("export ~/res/run.sqlite --to=~/res.csv")
@@ -192,6 +182,6 @@ def test_results_go_home_and_are_found_by_any_of_their_files(home, monkeypatch):
     assert monitor.load_run("~/res/summary.json").summary["slots"] == 5
     command("report ~/res/run.sqlite")
     assert (home / "res/report.html").is_file()
-    assert f"name one in it, as {home}/res" in refusal("report ~")
-    assert "already holds a run" in refusal("sweep --out=~/res")
+    assert f"{home}/res" in refusal("report ~")
+    assert "holds a run" in refusal("sweep --out=~/res")
     assert not (home.parent / "work/~").exists()

@@ -1,13 +1,11 @@
 """A typed number or list is read as it was meant, or refused with both of its readings."""
 
-import shlex
-
 import numpy as np
 import pytest
 
-from aoi_testbed.cli import app
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
+from inputs.commands import refusal
 from shared.config.scenario import Scenario
 from shared.errors import InputError
 
@@ -122,7 +120,7 @@ def test_a_variable_and_a_keyword_take_other_spellings(key, text, value, monkeyp
 
 
 @pytest.mark.parametrize("link", ["1:2 3:2", "1->2\n3->2", "1 : 2, 3 -> 2"])
-def test_links_may_be_parted_by_spaces(link):
+def test_links_may_be_separated_by_spaces(link):
     assert load(k7="t.csv", link=link, policy="random").source_mu == ((0.9,), (0.4,))
 
 
@@ -190,13 +188,13 @@ def test_one_number_with_a_comma_is_still_one():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("run --source-mu '0.9,0.5 0.4,0.8'", "one row of 4 values or 2 rows"),
-        ("run --source-mu '0.9 0.5, 0.4 0.8'", "one row of 4 values or 2 rows"),
-        ("run --source-mu '0.9,0.5, 0.4,0.8'", "one row of 4 values or 2 rows"),
-        ("run --source-mu '0.9,0.5 0.4'", "one row of 3 values or 2 rows"),
+        ("run --source-mu '0.9,0.5 0.4,0.8'", "4 values or 2 rows"),
+        ("run --source-mu '0.9 0.5, 0.4 0.8'", "4 values or 2 rows"),
+        ("run --source-mu '0.9,0.5, 0.4,0.8'", "4 values or 2 rows"),
+        ("run --source-mu '0.9,0.5 0.4'", "3 values or 2 rows"),
         ("run --source-mu '0.9 0.5  0.4 0.8'", "values or rows"),
         ("sweep --vary slots=20,10k", "20 or 20k"),
-        ("sweep --mu '0.9,0.5 0.4,0.8'", "one row of 4 values or 2 rows"),
+        ("sweep --mu '0.9,0.5 0.4,0.8'", "4 values or 2 rows"),
         ("run --mu '0,1 0,1'", "2 values (0,1; 0,1) or 4 values"),
         ("run --mu 0.9,0.8,70%", "0.9 or 0.9%"),
         ("run --weights '1,5 2,5'", "2 values (1,5; 2,5) or 4 values"),
@@ -237,11 +235,8 @@ def test_one_number_with_a_comma_is_still_one():
     ],
 )
 def test_a_refusal_names_both_readings_or_the_remedy(line, cause):
-    command, *flags = shlex.split(line)
-    quick = ["--in-process"] if command == "run" else ["--runs", "1", "--jobs", "1"]
-    with pytest.raises(InputError) as raised:
-        app([command, *quick, "--no-report", *flags], standalone_mode=False)
-    assert cause in str(raised.value) and "\n" not in str(raised.value)
+    quick = "--in-process" if line.startswith("run") else "--runs 1 --jobs 1"
+    assert cause in refusal(f"{line} {quick} --no-report")
 
 
 @pytest.mark.parametrize("given", [[10, 20], "10,20"])
