@@ -1,14 +1,7 @@
-"""The channel broker's core: the life of a run.
+"""The channel broker's core: what it does in each state of `lifecycle.py`, and when it moves on.
 
-starting  listens for another channel broker in the namespace, and for the agents of a noted run
-joining   waits for the sources, the monitor and whoever applies scheduled faults
-running   plays the slots
-storing   waits until the monitor has confirmed the last record
-ended     tells the sources; they outlive the monitor's last write
-
-It builds every part, and hands each the others that it needs. A part changes only its own state,
-and offers no other part. A source is declared gone only as the echo of the heartbeat arrives, so a
-failing MQTT server is never mistaken for failing sources.
+It builds every part, and hands each the others that it needs. A source is declared gone only when
+the heartbeat's echo arrives, so a failing MQTT server is never mistaken for failing sources.
 """
 
 import logging
@@ -16,47 +9,46 @@ import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from channel_broker.fault_schedule import FaultSchedule
+from channel_broker.lifecycle import Lifecycle
 from channel_broker.membership.admission import Admission
 from channel_broker.membership.failure_detector import FailureDetector
-from channel_broker.membership.join_hints import JoinHints
+from channel_broker.membership.fault_schedule import FaultSchedule
 from channel_broker.membership.roster import Member, Roster
-from channel_broker.recording.batch_sender import BatchSender
-from channel_broker.recovery.resume_check import Recovery
+from channel_broker.recovery.resume_check import ResumeCheck
+from channel_broker.recovery.slot_replay import register_slot_replay
 from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
+from channel_broker.slots.clocks import LockStepClock, RealTimeClock
 from channel_broker.slots.runner import SlotRunner
+from channel_broker.transport.batch_sender import BatchSender
 from channel_broker.transport.link_emulator import LinkEmulator
 from channel_broker.transport.source_transport import SourceTransport
 from channel_broker.watchdog import Waiting, Watchdog
 from shared.config.scenario import Scenario
-from shared.errors import COMPLETE, FAILED, printable
-from shared.protocol.messages import Attempt, End, Leave, Up
+from shared.errors import COMPLETE, printable
+from shared.protocol.messages import End, Leave, Up
 from shared.protocol.node import Node, NodeExit
-from shared.protocol.records import (
-    TO_CHANNEL_BROKER,
-    Event,
-    EventKind,
-    FaultsApplied,
-    Header,
-    Phase,
-    Status,
-    Stop,
-    Stored,
-)
+from shared.protocol.records import TO_CHANNEL_BROKER, Header, Phase, Status, Stop, Stored
 from shared.protocol.topics import Topics
 from shared.system.packages import package_versions
 
 log = logging.getLogger(__name__)
 
-_BEAT_S = 0.2
-_EAGER_BEAT_S = 0.02  # the monitor speaks only when it is spoken to, and is often just starting
-_EAGER_S = 1.0
-_LISTEN_S = 0.5
-_LAST_ANSWERS_S = 1.0
-_STOPPING_S = 3.0
-_FAREWELL_S = 1.5
-_STEPS_PER_TURN = 100  # then messages and timers get theirs
-_OVER = ("storing", "ended")
+_HEARTBEAT_S = 0.2
+# The monitor only answers heartbeats, and is often just starting, so the first ones come quickly.
+_QUICK_HEARTBEAT_S = 0.02
+_QUICK_FOR_S = 1.0
+_STEPS_PER_TURN = 100  # after these, waiting messages and timers are served
+
+# How long a state lasts: `starting` at least, and the others at most.
+_STARTING_S = 0.5
+_FINISHING_S = 1.0
+_STOPPING_S = 3.0  # also for `stepping-aside`
+_ENDED_S = 1.5
+
+_RECOVERY_STATES = ("recovering", "resuming")
+_CLOSED_PHASES = ("storing", "ended")  # the record takes no more slots or events
+_MONITOR = "the monitor"
+_INJECTOR = "'aoi-testbed faults', which applies the scenario's faults"
 
 
 class ChannelBroker(Node):
@@ -70,85 +62,65 @@ class ChannelBroker(Node):
         reserve: bool = False,
         alone: bool = False,
         names: Sequence[str] = (),
-        notebook: WriteAheadLog | None = None,
+        wal: WriteAheadLog | None = None,
     ) -> None:
-        """`reserve` keeps places for built-in sources, whose `names` say which is whose. `alone`
-        skips listening for a rival.
+        """`reserve` keeps places for the built-in sources, which have these `names` in order.
+        `alone` skips listening for another channel broker.
 
-        If the `notebook` holds a run, that one goes on: at once if it is `run`, and else when one
-        of its agents has answered. If none does, this ends as `is_stale`.
+        If the write-ahead log `wal` holds a run, that one goes on: at once if it is `run`, and else
+        when one of its agents has answered. If none does, this ends as `is_stale`.
         """
         super().__init__(topics.up("#"), topics.control, topics.status)
-        self.phase: Phase = "starting"
+        self._life = Lifecycle()
         self._scenario = scenario
         self._topics = topics
-        self._peer_topics = topics.control, topics.status
-        self.is_stale = False
-        self._notebook = notebook = notebook or WriteAheadLog()
-        is_vouched_for = notebook.run == run
-        self._run = run = notebook.run or run
+        self._wal = wal = wal or WriteAheadLog()
+        is_confirmed = wal.run == run
+        self._run = run = wal.run or run
         self._created = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        self._listen_s = 0.0 if alone or is_vouched_for else _LISTEN_S
-        self._stopped: str | None = None
-        self._beat_at = self._eager_until = -math.inf
-        self._finished_at = self._leave_at = self._aside_at = math.inf
-        self._is_giving_way = False
-        self._is_first_connection = bool(notebook.run)  # of a run that has had others
-        self._warned: set[str] = set()
+        self._listen_s = 0.0 if alone or is_confirmed else _STARTING_S
+        self._stop_reason: str | None = None
+        self._heartbeat_at = self._quick_until = -math.inf
 
-        # Lock-step asks again for whatever came in since it last spoke. Real time cannot.
-        self._notes_every_turn = notebook.is_kept and bool(scenario.slot_ms)
-        self._jot = notebook.enrol(lambda: [self._entry()], life=self._restore)
-        self._roster = roster = Roster(scenario, reserve, names, notebook)
-        self._links = links = LinkEmulator(scenario, notebook)
-        self._post = post = SourceTransport(
-            topics, roster, links, self._publish, self._on_source, self._note, notebook
+        wal.register(lambda: [self._entry()], life=self._restore)
+        self._roster = roster = Roster(scenario, reserve, names, wal)
+        self._links = links = LinkEmulator(scenario, wal)
+        self._batches = batches = BatchSender(run, scenario, topics, self.outbox.append, wal)
+        self._transport = transport = SourceTransport(
+            topics, roster, links, batches, self.outbox.append, self._on_source, self._on_refusal
         )
-        self._journal = BatchSender(run, scenario, self._publish_batch, post.rejected, notebook)
-        self._slots = slots = SlotRunner(
-            scenario, run, roster, self._journal, post.transmit, notebook
+        self._slots = slots = SlotRunner(scenario, run, roster, batches, transport.transmit, wal)
+        self._detector = detector = FailureDetector(scenario, roster, slots, self._stop, wal)
+        self._admission = Admission(scenario, run, topics, roster, transport, slots, detector)
+        self._faults = faults = FaultSchedule(scenario, roster, links, slots, detector, wal)
+        self._clock = (
+            RealTimeClock(scenario, slots, batches)
+            if scenario.slot_ms
+            else LockStepClock(slots, batches, roster, faults)
         )
-        self._attendance = attendance = FailureDetector(
-            scenario, roster, slots, self._note, self._stop, notebook
-        )
-        self._hints = hints = JoinHints(scenario, topics, roster, slots)
-        self._admission = Admission(
-            scenario, run, roster, post, slots, attendance, hints, self._note
-        )
-        self._faults = FaultSchedule(
-            scenario, roster, links, slots, attendance, self._note, notebook
-        )
-        self._patience = Watchdog(scenario)
-        self._comeback = self._read_notes(is_vouched_for) if notebook.run else None
+        self._watchdog = Watchdog(scenario)
+        self._resume_check = ResumeCheck(scenario, roster, wal.written_at)
+        register_slot_replay(wal, slots)
+        if wal.run:
+            self._replay_log(is_confirmed)
 
-    def _entry(self) -> Entry:
-        return ("life", self._created, self.phase, self._stopped)
+    @property
+    def phase(self) -> Phase:
+        return self._life.phase
 
-    def _restore(self, created: str, phase: Phase, stopped: str | None) -> None:
-        self._created, self.phase, self._stopped = created, phase, stopped
-
-    def _read_notes(self, is_vouched_for: bool) -> Recovery:
-        self._notebook.read_back()
-        comeback = Recovery(self._scenario, self._roster, self.phase, self._notebook.noted_at)
-        if is_vouched_for:
-            comeback.confirm()
-        elif self.phase == "ended" or self._stopped:
-            self._abandon("it had ended")
-        self.phase = "starting"
-        self._slots.stand_by()
-        return comeback
+    @property
+    def is_stale(self) -> bool:
+        return self._life.state == "stale"
 
     @property
     def is_unfinished(self) -> bool:
-        """Whether the notes are still wanted, now that this process is leaving."""
-        if self.ending and not self._is_giving_way:
-            return False
-        return self.phase != "starting" or self._comeback is not None
+        """Whether the write-ahead log is still needed, now that this process is exiting."""
+        return self._life.state not in ("starting", "exited", "stale")
 
     @property
     def is_recorded(self) -> bool:
         """Whether the monitor has the whole record, with the reason for any early end."""
-        return self._journal.is_stored
+        return self._batches.is_closed and self._batches.are_confirmed
 
     @property
     def slots_played(self) -> int:
@@ -156,297 +128,301 @@ class ChannelBroker(Node):
 
     @property
     def deadline(self) -> float:
-        return self._slots.deadline
+        return self._clock.deadline if self._life.state == "running" else math.inf
+
+    # Each call from outside is one turn. Its messages leave only after the log has its changes.
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
-        if now >= self._slots.deadline:
+        if now >= self._clock.deadline:
             self._advance(now)  # the timer is late, but this message is later still
-        if topic in self._peer_topics:
-            self._on_peer(TO_CHANNEL_BROKER.read_or_none(payload), now)
+        if topic == self._topics.status or topic == self._topics.control:
+            self._on_peer(payload, now)
         else:
-            self._post.receive(topic, payload, now)
+            self._transport.receive(topic, payload, now)
         self._advance(now)
-        if self.outbox or self._notes_every_turn:
-            self._keep_notes(now)
+        # After a crash, lock-step asks again for what came in since it last sent. Real time cannot.
+        if self.outbox or self._scenario.slot_ms:
+            self._commit(now)
 
     def tick(self, now: float) -> None:
         self._advance(now)
         self._links.tick(now)
         self._advance(now)
-        self._slots.resend(now)
-        if now >= self._beat_at:
-            self._beat(now)
+        self._clock.resend(now)
+        if now >= self._heartbeat_at:
+            self._heartbeat(now)
         self._advance(now)
-        self._keep_notes(now)
+        self._commit(now)
 
     def connected(self, now: float) -> None:
-        if self._slots.has_started and not self._comeback and not self._is_first_connection:
-            self._note("server-back", now, None, "")
-        self._is_first_connection = False
-        self._patience.connected(now)
-        self._eager_until = now + _EAGER_S
-        self._beat_at = self.wake_at = now
+        if self._slots.has_started and self.phase == "running":
+            self._slots.record_event("server-back", now)
+        self._watchdog.connected(now)
+        self._quick_until = now + _QUICK_FOR_S
+        self._heartbeat_at = self.wake_at = now
 
     def stop(self, reason: str, now: float) -> None:
         self._stop(reason, now)
-        self._keep_notes(now)
+        self._commit(now)
 
     def step_aside(self, now: float) -> None:
         """Leave the run to a later start, once the monitor has the slots so far."""
-        if self.phase not in _OVER:
-            self._aside_at = min(self._aside_at, now + _STOPPING_S * (self.phase != "starting"))
-            self._journal.seal(now)
+        if self._life.allows("step-aside"):
+            self._fire("step-aside", now)
+            self._batches.seal(now)
             self._advance(now)
-            self._keep_notes(now)
+            self._commit(now)
 
-    def _keep_notes(self, now: float) -> None:
-        """The last thing in a turn. The shell sends nothing before the turn is over."""
-        if self.phase == "starting":
-            self._notebook.skip()
-        else:
-            self._notebook.keep(self._run, now)
+    # Transitions
 
-    def _seek_agents(self, comeback: Recovery, now: float) -> None:
-        slots = self._slots
-        is_asking = comeback.phase not in _OVER and (slots.asked > 0 or not slots.has_started)
-        can_answer = is_asking and any(m.present and self._faults.spare(m) for m in self._roster)
-        if why := comeback.review(can_answer, self._patience.server_worked_s, now):
-            self._abandon(why)
-        elif not comeback.is_certain:
-            slots.call_out(now)
+    def _fire(self, event: str, now: float) -> None:
+        before = self.phase
+        self._life.fire(event, now)
+        if self.phase != before:
+            self._heartbeat_at = now
+            self._wal.append(self._entry())
+        if self._life.is_final:
+            self.ending = self.ending or NodeExit(COMPLETE)
 
-    def _abandon(self, why: str) -> None:
-        log.info("run %s is in the notes, but %s; this is a new run", self._run, why)
-        self.is_stale, self.ending = True, NodeExit(COMPLETE)
+    def _advance(self, now: float) -> None:
+        """Do whatever has become possible, and work out when to look again."""
+        life = self._life
+        if life.state == "joining" and self._roster.is_complete and not self._awaited():
+            self._fire("all-joined", now)
+        next_step_at = self._play_slots(now) if life.state == "running" else math.inf
+        if life.state != "running":
+            self._wind_down(now)
+        self.wake_at = min(next_step_at, self._heartbeat_at, self._links.wake_at)
 
-    def _come_back(self, comeback: Recovery, now: float) -> None:
-        self._comeback = None
-        self._enter(comeback.phase, now)
-        log.info("run %s goes on at slot %d", self._run, self._slots.closed + 1)
-        if self._journal.confirmed:
-            self._patience.heard_monitor(True, now)
-        if self.phase not in _OVER:
-            self._note("broker-back", now, None, f"{now - comeback.noted_at:.1f} s")
-            self._slots.come_back(now)
-            return
-        self._slots.halt()
-        if self._stopped or self.phase == "ended":
-            self._leave_at = now + (_FAREWELL_S if self.phase == "ended" else _STOPPING_S)
+    def _play_slots(self, now: float) -> float:
+        """Open and close slots for as long as the clock allows. Returns when to go on."""
+        slots, clock = self._slots, self._clock
+        for _ in range(_STEPS_PER_TURN):
+            if slots.is_open:
+                if not clock.may_close(now):
+                    return clock.wake_at
+                clock.close(now)
+            elif slots.closed == self._scenario.slots:
+                self._fire("last-slot", now)
+                clock.open(now)  # only sends the last outcomes
+                return math.inf
+            else:
+                if self._faults.reach(slots.closed + 1):
+                    self._heartbeat_at = now
+                if not clock.may_open(now):
+                    return clock.wake_at
+                clock.open(now)
+        return now
+
+    def _wind_down(self, now: float) -> None:
+        """Leave the states that wait for the last attempts or for the monitor."""
+        life = self._life
+        if life.state == "finishing":
+            is_pending = self._slots.may_still_answer() or self._faults.are_pending
+            longest_s = _FINISHING_S + self._scenario.source_timeout_s * self._links.is_busy
+            if not is_pending or now - life.entered_at > longest_s:
+                self._close_record(None, now)
+                self._fire("timeout" if is_pending else "all-answered", now)
+        if life.allows("stored") and self._batches.are_confirmed:
+            self._fire("stored", now)
+        elif life.state in ("stopping", "stepping-aside") and now >= life.entered_at + _STOPPING_S:
+            self._fire("timeout", now)
 
     def _stop(self, reason: str, now: float) -> None:
-        if self._comeback and not self._comeback.is_certain:
-            self.fail(reason)  # a monitor that is there may be waiting for a new run
+        if self._life.state == "resuming":
+            self._resume(now)
+        if not self._life.allows("stop"):
             return
-        if self._comeback:
-            self._come_back(self._comeback, now)
-        self._leave_at = min(self._leave_at, now + _STOPPING_S)
-        if self.phase not in _OVER:
-            self._store(reason if self._slots.closed < self._scenario.slots else None, now)
+        if self._life.state == "recovering":
+            self.fail(reason)  # the monitor is not told, since it may be waiting for a new run
+        elif self.phase not in _CLOSED_PHASES:
+            self._close_record(reason if self._slots.closed < self._scenario.slots else None, now)
+        self._fire("stop", now)
         self.wake_at = now
 
-    def _publish(self, topic: str, payload: bytes) -> None:
-        self.outbox.append((topic, payload))
+    def _close_record(self, stop_reason: str | None, now: float) -> None:
+        self._stop_reason = stop_reason
+        self._slots.halt()
+        self._batches.close(stop_reason, now)
 
-    def _publish_batch(self, payload: bytes) -> None:
-        self._publish(self._topics.record, payload)
+    def _announce_end(self, now: float) -> None:
+        error = self._stop_reason
+        if not error and not self.is_recorded:
+            error = "the monitor did not confirm the last slots"
+        elif not error and self._batches.dropped_slots:
+            error = f"{self._batches.dropped_slots} slots were not recorded"
+        for member in self._roster:
+            if member.name:
+                self._links.reconnect(member.number)
+                self._transport.send(member, End(run=self._run, complete=not error), now)
+        if self._roster.is_empty or now >= self._life.entered_at + _ENDED_S:
+            if error:
+                self.fail(error)
+            self._fire("all-left" if self._roster.is_empty else "timeout", now)
 
-    def _note(self, kind: EventKind, now: float, member: Member | None, detail: str) -> None:
-        self._journal.add_event(
-            Event(
-                slot=self._slots.closed + 1,
-                at_s=round(self._slots.seconds_played(now), 6),
-                kind=kind,
-                source=member.number if member else None,
-                name=member.name if member else None,
-                detail=detail,
-            )
+    # The write-ahead log, and recovery from it
+
+    def _entry(self) -> Entry:
+        return ("life", self._created, self.phase, self._stop_reason)
+
+    def _restore(self, created: str, phase: Phase, stop_reason: str | None) -> None:
+        self._created, self._resume_check.logged_phase = created, phase
+        self._stop_reason = stop_reason
+
+    def _commit(self, now: float) -> None:
+        if self._life.phase == "starting":
+            self._wal.discard()
+        else:
+            self._wal.commit(self._run, now)
+
+    def _replay_log(self, is_confirmed: bool) -> None:
+        now = self._wal.written_at
+        self._wal.replay()
+        self._fire("log-found", now)
+        if is_confirmed:
+            self._fire("run-alive", now)
+        elif self._resume_check.logged_phase == "ended" or self._stop_reason:
+            self._drop_logged_run("it had ended", now)
+
+    def _check_logged_run(self, now: float) -> None:
+        slots, check = self._slots, self._resume_check
+        is_asking = check.logged_phase == "joining" or (
+            check.logged_phase == "running" and (slots.asked > 0 or not slots.has_started)
         )
+        can_answer = is_asking and any(map(self._faults.can_answer, self._roster))
+        if why := check.why_gone(can_answer, self._watchdog.server_worked_s, now):
+            self._drop_logged_run(why, now)
+        elif check.is_presumed_alive(can_answer, now):
+            self._fire("run-alive", now)
+        else:
+            slots.repeat_outcomes(now)
+
+    def _drop_logged_run(self, why: str, now: float) -> None:
+        log.info("run %s is in the write-ahead log, but %s; this is a new run", self._run, why)
+        self._fire("run-gone", now)
+
+    def _resume(self, now: float) -> None:
+        self._fire(f"resume-{self._resume_check.logged_phase}", now)
+        log.info("run %s goes on at slot %d", self._run, self._slots.closed + 1)
+        if self._batches.confirmed:
+            self._watchdog.heard_monitor(True, now)
+        if self.phase in _CLOSED_PHASES:
+            self._slots.halt()
+            if self._stop_reason:
+                self._stop(self._stop_reason, now)
+        else:
+            down_s = now - self._wal.written_at
+            self._slots.record_event("broker-back", now, detail=f"{down_s:.1f} s")
+            self._clock.resume(now)
+
+    # Messages
 
     def _on_source(self, name: str, message: Up, now: float) -> None:
-        if self._comeback:
-            self._comeback.hear(name, message)
-            if message.type != "leave":  # all else is said again
+        life = self._life
+        if life.state in _RECOVERY_STATES:
+            if life.state == "recovering" and self._resume_check.is_from_run(name, message):
+                self._fire("run-alive", now)
+            if message.type != "leave":  # the source repeats all others
                 return
+        is_closed = life.phase in _CLOSED_PHASES
         if message.type == "attempt":
-            if self.phase not in _OVER:
-                self._on_attempt(self._admission.sender_of(name, message), message, now)
+            if not is_closed:
+                member = self._admission.sender_of(name, message)
+                member.heard_at = now
+                if self._slots.take(member, message, now):
+                    self._detector.answered(member, message, now)
+                else:
+                    member.spend_repeat(now)
         elif message.type == "join":
-            # A source that was never asked for a slot may still lack its welcome.
-            if self.phase in ("joining", "running") or (
-                self.phase in _OVER and self._admission.is_welcomed(name, message)
-            ):
+            # A source that was never asked for a slot may still lack its welcome at the end.
+            may_join = not is_closed or self._admission.is_welcomed(name, message)
+            if life.phase != "starting" and may_join:
                 self._admission.join(name, message, now)
-        elif (member := self._roster.named(name)) and member.token == message.token:
+        elif holder := self._roster.holder(name, message.token):
             if message.type == "label":
-                member.add_to_label(message)
+                holder.label_parts.add(message)
             else:
-                self._on_leave(member, message, now)
-
-    def _on_attempt(self, member: Member, attempt: Attempt, now: float) -> None:
-        member.hear(now)
-        if self._slots.take(member, attempt, now):
-            self._attendance.answered(member, attempt, now)
-        else:
-            member.spend_repeat(now)
+                self._on_leave(holder, message, now)
 
     def _on_leave(self, member: Member, leave: Leave, now: float) -> None:
-        if self.phase in _OVER:
-            member.depart()
-            if self.phase == "ended" and self._roster.is_deserted:
-                self._beat_at = now
+        if self.phase in _CLOSED_PHASES:
+            member.set_present(False)
+            if self.phase == "ended" and self._roster.is_empty:
+                self._heartbeat_at = now
         elif leave.error:
             self._stop(f"{member} failed: {printable(leave.error, 200)}", now)
         else:
-            self._attendance.left(member, now)
+            self._detector.left(member, now)
 
-    def _on_peer(self, message: Status | Stored | Stop | FaultsApplied | None, now: float) -> None:
-        if message is None:
+    def _on_refusal(self, member: Member | None, detail: str, now: float) -> None:
+        self._slots.record_event("rejected", now, member, detail)
+
+    def _on_peer(self, payload: bytes, now: float) -> None:
+        if (message := TO_CHANNEL_BROKER.read_or_none(payload)) is None:
             return
         if message.run != self._run:
             if isinstance(message, Status):
-                self._on_rival(message)
+                self._on_rival(message, now)
         elif isinstance(message, Status):
             self._on_echo(now)
         elif isinstance(message, Stop):
             self._stop(printable(message.reason, 300), now)
-        elif self._comeback:
-            if isinstance(message, Stored):  # both are said again
-                self._comeback.hear_monitor()
+        elif self._life.state in _RECOVERY_STATES:  # the monitor and the injector will repeat it
+            self._resume_check.has_monitor |= isinstance(message, Stored)
         elif isinstance(message, Stored):
             self._on_stored(message, now)
         else:
-            self._faults.confirm(message, self._slots.closed + 1, now)
+            self._faults.confirm(message, now)
 
-    def _on_rival(self, rival: Status) -> None:
+    def _on_rival(self, rival: Status, now: float) -> None:
         was_first = rival.run < self._run if rival.phase == "starting" else rival.phase != "ended"
-        if self.phase == "starting" and was_first:
-            self._is_giving_way = True
+        if was_first and self._life.allows("rival"):
             self.fail(
                 f"another run is using the namespace '{self._topics.namespace}' on this MQTT "
                 "server; give this one its own with --namespace"
             )
+            self._fire("rival", now)
 
     def _on_echo(self, now: float) -> None:
-        self._patience.heard_echo(now)
-        if self.phase == "starting" and now - self._patience.server_since >= self._listen_s:
-            if not self._comeback:
-                self._enter("joining", now)
-            elif self._comeback.is_certain:
-                self._come_back(self._comeback, now)
+        self._watchdog.heard_echo(now)
+        has_listened = self._watchdog.server_worked_s >= self._listen_s
+        if self._life.state == "starting" and has_listened:
+            self._fire("no-rival", now)
+        elif self._life.state == "resuming" and has_listened:
+            self._resume(now)
         elif self.phase == "running":
-            self._attendance.find_absentees(self._patience.server_since, now)
+            self._detector.check_timeouts(self._watchdog.server_since, now)
 
     def _on_stored(self, stored: Stored, now: float) -> None:
-        self._patience.heard_monitor(stored.batches is not None, now)
-        if (stored.batches or 0) > self._journal.batches:
-            self.fail("the monitor has stored slots that the channel broker's notes lack")
-            return
-        if stored.batches is not None:
-            self._journal.confirm(stored.batches, now)
-            return
-        header = Header(
-            run=self._run,
-            created=self._created,
-            scenario=self._scenario.model_dump_json(),
-            versions=package_versions(),
-            confirmed=self._journal.confirmed,
-        )
-        self.send(self._topics.record, header)
+        self._watchdog.heard_monitor(stored.batches is not None, now)
+        if stored.batches is None:
+            header = Header(
+                run=self._run,
+                created=self._created,
+                scenario=self._scenario.model_dump_json(),
+                versions=package_versions(),
+                confirmed=self._batches.confirmed,
+            )
+            self.send(self._topics.record, header)
+        elif stored.batches <= self._batches.sealed_count:
+            self._batches.confirm(stored.batches, now)
+        elif self._life.allows("log-behind"):
+            self.fail("the monitor has stored slots that the channel broker's log lacks")
+            self._fire("log-behind", now)
 
-    def _enter(self, phase: Phase, now: float) -> None:
-        self.phase, self._beat_at = phase, now
-        self._jot(self._entry())
+    # The heartbeat
 
-    def _advance(self, now: float) -> None:
-        """Do whatever has become possible, and work out when to look again."""
-        if self._aside_at < math.inf and self.phase not in _OVER:
-            if now >= self._aside_at or self._journal.confirmed == self._journal.batches:
-                self._is_giving_way, self.ending = True, NodeExit(COMPLETE)
-            self.wake_at = min(self._beat_at, self._slots.wake_at)
-            return
-        steps = 0
-        if self.phase == "joining" and self._roster.is_complete and not self._awaited():
-            self._enter("running", now)
-        while self.phase == "running" and steps < _STEPS_PER_TURN and self._step(now):
-            steps += 1
-        if self.phase == "storing" and (self._journal.is_stored or now >= self._leave_at):
-            self._enter("ended", now)
-            self._leave_at = now + _FAREWELL_S
-        self.wake_at = min(
-            now if steps == _STEPS_PER_TURN else self._beat_at,
-            self._slots.wake_at,
-            self._links.wake_at,
-        )
-
-    def _step(self, now: float) -> bool:
-        """Open or close one slot, if the time has come."""
-        slots, real_time = self._slots, self._scenario.slot_ms is not None
-        if slots.is_open:
-            if now < slots.deadline if real_time else not slots.is_answered or self._are_all_lost():
-                return False
-            is_timed = real_time and not slots.is_behind
-            if is_timed and now - slots.deadline > max((self._scenario.slot_ms or 0) / 1000, 0.1):
-                self._warn_once("this host is not keeping the pace; slots are closing late")
-            slots.close(now)
-            return True
-        if slots.closed == self._scenario.slots:
-            self._finish(now)
-            return False
-        if self._faults.reach(slots.closed + 1):
-            self._beat_at = now
-        if not real_time and (self._journal.is_full or self._faults.are_pending):
-            return False
-        if slots.is_behind and self._journal.is_full:
-            return False  # more missed slots are better than a gap
-        slots.open(now)
-        return True
-
-    def _are_all_lost(self) -> bool:
-        """With every source gone, and not by design, lock-step would burn the run in a moment."""
-        return self._roster.is_deserted and not self._faults.harm_everyone
-
-    def _finish(self, now: float) -> None:
-        if self._finished_at == math.inf:
-            self._finished_at = now
-            self._slots.open(now)
-        pending = self._slots.may_still_answer() or self._faults.are_pending
-        longest_s = _LAST_ANSWERS_S + self._scenario.source_timeout_s * self._links.is_busy
-        if not pending or now - self._finished_at > longest_s:
-            self._store(None, now)
-
-    def _store(self, stopped: str | None, now: float) -> None:
-        self._stopped = stopped
-        self._slots.halt()
-        self._journal.close(stopped, now)
-        self._enter("storing", now)
-
-    def _awaited(self) -> Sequence[Member | str]:
-        """Whom the run cannot go on without."""
-        monitor = ["the monitor"]
-        injector = ["'aoi-testbed faults', which applies the scenario's faults"]
-        if self.phase == "joining":
-            return [
-                *self._roster.missing(),
-                *([] if self._journal.has_monitor else monitor),
-                *(injector if self._faults.lacks_injector else []),
-            ]
-        if self.phase == "running" and (not self._scenario.slot_ms or self._slots.is_behind):
-            if not self._slots.is_open:
-                return monitor if self._journal.is_full else injector
-            return self._slots.awaited() or ["any source"]
-        return monitor if self.phase == "storing" else []
-
-    def _beat(self, now: float) -> None:
-        is_eager = now < self._eager_until and not self._journal.has_monitor
-        self._beat_at = now + (_EAGER_BEAT_S if is_eager else _BEAT_S)
-        self._jot(self._entry())  # so that the notes say when it was last alive
-        if self._comeback:
-            self._seek_agents(self._comeback, now)
-        else:
-            self._journal.tick(now)
-        if self.phase == "joining":
-            self._hints.still_waiting(now)
-        waiting_for, give_up = self._patience.review(self._wait(), self.server_trouble, now)
+    def _heartbeat(self, now: float) -> None:
+        is_quick = now < self._quick_until and not self._batches.has_monitor
+        self._heartbeat_at = now + (_QUICK_HEARTBEAT_S if is_quick else _HEARTBEAT_S)
+        self._wal.append(self._entry())  # so that the log says when the process was last alive
+        if self._life.state == "recovering":
+            self._check_logged_run(now)
+        elif self.phase != "starting":
+            self._batches.tick(now)
+        if self._life.state == "joining":
+            self._admission.hints.still_waiting(now)
+        waiting_for, give_up = self._watchdog.review(self._waiting(), self.server_trouble, now)
         if give_up:
             self._stop(give_up, now)
         status = Status(
@@ -456,37 +432,31 @@ class ChannelBroker(Node):
             waiting_for=waiting_for,
             faults_due=self._faults.due,
             names="/".join([member.name for member in self._roster]),
-            presences="".join([self._attendance.presence(member)[0] for member in self._roster]),
+            presences="".join([self._detector.presence(member)[0] for member in self._roster]),
         )
         self.send(self._topics.status, status)
-        if self._journal.dropped_slots:
-            self._warn_once("the monitor is too far behind; the record will have a gap")
-        if self.phase == "ended":
-            self._bid_farewell(now)
+        if self._life.state == "ended":
+            self._announce_end(now)
 
-    def _wait(self) -> Waiting:
+    def _waiting(self) -> Waiting:
         scenario, slots = self._scenario, self._slots
-        # On a slow link, storing takes as long as it takes.
-        progress = self._journal.confirmed if self.phase == "storing" else slots.closed
+        # Over a slow link, storing may take any time, as long as batches keep being confirmed.
+        progress = self._batches.confirmed if self.phase == "storing" else slots.closed
         longest_s = scenario.peer_timeout_s if slots.is_open else scenario.join_timeout_s
-        if not slots.is_answered:
+        if slots.awaited:
             longest_s = math.inf  # each awaited source has its own timeout
         return Waiting(self.phase, progress, self._awaited(), scenario.bounded(longest_s))
 
-    def _warn_once(self, warning: str) -> None:
-        if warning not in self._warned:
-            self._warned.add(warning)
-            log.warning("slot %d: %s", self._slots.closed + 1, warning)
-
-    def _bid_farewell(self, now: float) -> None:
-        error = self._stopped
-        if not error and not self._journal.is_stored:
-            error = "the monitor did not confirm the last slots"
-        elif not error and self._journal.dropped_slots:
-            error = f"{self._journal.dropped_slots} slots were not recorded"
-        for member in self._roster:
-            if member.name:
-                self._links.mend(member.number)
-                self._post.send(member, End(run=self._run, complete=not error), now)
-        if now >= self._leave_at or self._roster.is_deserted:
-            self.ending = NodeExit(FAILED if error else COMPLETE, error)
+    def _awaited(self) -> Sequence[Member | str]:
+        """Whom the run cannot go on without."""
+        if self.phase == "joining":
+            return [
+                *self._roster.missing(),
+                *([] if self._batches.has_monitor else [_MONITOR]),
+                *([_INJECTOR] if self._faults.lacks_injector else []),
+            ]
+        if self.phase == "running" and self._clock.can_stall:
+            if not self._slots.is_open:
+                return [_MONITOR if self._batches.is_full else _INJECTOR]
+            return [*map(self._roster.numbered, sorted(self._slots.awaited))] or ["any source"]
+        return [_MONITOR] if self.phase == "storing" else []

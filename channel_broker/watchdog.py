@@ -1,4 +1,4 @@
-"""How long the run waits for the MQTT server, the monitor and whoever holds it up.
+"""Gives up on a run that has waited too long for the MQTT server, the monitor or anyone else.
 
 The channel broker subscribes to its own heartbeat. While that echo is overdue, only the MQTT server
 is blamed.

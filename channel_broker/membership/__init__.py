@@ -1,1 +1,1 @@
-"""Which sources are in the run: joining, timeouts and returns."""
+"""Which sources are in the run: joining, timeouts, scheduled faults and returns."""

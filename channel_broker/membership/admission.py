@@ -1,4 +1,4 @@
-"""From an agent's first join to its welcome.
+"""Takes an agent from its first join to its welcome.
 
 Invariants:
 - The first join takes the place, so one start of an agent is only ever sent one brief.
@@ -8,17 +8,23 @@ Invariants:
 """
 
 import logging
+import math
+from typing import NamedTuple
 
 from channel_broker.membership.failure_detector import FailureDetector
-from channel_broker.membership.join_hints import JoinHints
-from channel_broker.membership.roster import Member, RecordEvent, Roster
+from channel_broker.membership.roster import Member, Roster
 from channel_broker.membership.welcome import WelcomeBuilder
 from channel_broker.slots.runner import SlotRunner
 from channel_broker.transport.source_transport import SourceTransport
 from shared.config.scenario import Scenario
 from shared.protocol.messages import Attempt, BadMessage, Join
+from shared.protocol.records import EventKind
+from shared.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
+
+_UNHEARD_S = 10.0
+_DEAF_S = 2.5  # two heartbeats, and well before the source counts as gone
 
 
 class Admission:
@@ -26,27 +32,25 @@ class Admission:
         self,
         scenario: Scenario,
         run: str,
+        topics: Topics,
         roster: Roster,
-        post: SourceTransport,
+        transport: SourceTransport,
         slots: SlotRunner,
-        attendance: FailureDetector,
-        hints: JoinHints,
-        note: RecordEvent,
+        detector: FailureDetector,
     ) -> None:
         self._run = run
-        self._terms = WelcomeBuilder(scenario, run)
+        self._welcomes = WelcomeBuilder(scenario, run)
         self._roster = roster
-        self._post = post
+        self._transport = transport
         self._slots = slots
-        self._attendance = attendance
-        self._hints = hints
-        self._note = note
+        self._detector = detector
+        self.hints = JoinHints(scenario, topics, roster, slots)
 
     def join(self, name: str, join: Join, now: float) -> None:
         member = self._roster.named(name)
         if member and member.token == join.token:
-            self._hints.joins_again(member, now)
-            member.hear(now)
+            self.hints.joins_again(member, now)
+            member.heard_at = now
             member.spend_repeat(now)
         elif member and not member.yields_to(join.token, now):
             return
@@ -55,41 +59,45 @@ class Admission:
             self._hand_over(member, name, join, now)
         if member.welcomed:
             self._send_welcome(member, join, now)
-        elif brief := self._terms.brief(member.number, join):
+        elif brief := self._welcomes.brief(member.number, join):
             for part in brief:
-                self._post.send(member, part, now)
+                self._transport.send(member, part, now)
         elif (label := member.label(join)) is not None:
-            self._welcome(member, join, self._terms.recorded(member.number, label, join), now)
+            self._welcome(member, join, label, now)
 
     def is_welcomed(self, name: str, join: Join) -> bool:
-        member = self._roster.named(name)
-        return bool(member and member.welcomed and member.token == join.token)
+        member = self._roster.holder(name, join.token)
+        return bool(member and member.welcomed)
 
     def _hand_over(self, member: Member, name: str, join: Join, now: float) -> None:
-        self._terms.check(member.number, join)
-        self._roster.seat(name, member)
+        self._welcomes.check(member.number, join)
+        self._roster.assign(name, member)
         member.hand_to(join.token)
-        member.hear(now)
+        member.heard_at = now
         if self._slots.has_started:
-            self._slots.start_afresh(member)
-            self._attendance.allow_time(member, now)
+            self._slots.reset_session(member)
+            self._detector.allow_time(member, now)
         else:
-            member.depart()
+            member.set_present(False)
 
     def _welcome(self, member: Member, join: Join, label: str, now: float) -> None:
         member.welcome()
-        self._note("restarted" if self._slots.has_started else "joined", now, member, label)
+        label = self._welcomes.recorded_label(member.number, label, join)
+        kind: EventKind = "restarted" if self._slots.has_started else "joined"
+        self._slots.record_event(kind, now, member, label)
         self._send_welcome(member, join, now)
         if self._slots.has_started:
             log.info("%s restarted at slot %d", member, self._slots.closed + 1)
-            self._attendance.expect(member, now)
+            self._detector.expect(member, now)
 
     def _send_welcome(self, member: Member, join: Join, now: float) -> None:
         def on_crossing(at: float) -> None:
             if not self._slots.has_started and member.token == join.token and not member.present:
-                self._attendance.expect(member, at)
+                self._detector.expect(member, at)
 
-        self._post.welcome(member, self._terms.welcome(member.number, join), on_crossing, now)
+        self._transport.welcome(
+            member, self._welcomes.welcome(member.number, join), on_crossing, now
+        )
 
     def sender_of(self, name: str, attempt: Attempt) -> Member:
         """Raises BadMessage unless the attempt is from an agent that was admitted to this run."""
@@ -104,3 +112,59 @@ class Admission:
             detail = "this token has not joined; keep the join's token in every message"
             raise BadMessage("unknown-sender", detail, attempt.token)
         return member
+
+
+class _Joins(NamedTuple):
+    """Joins in a row, with no attempt between."""
+
+    stage: tuple[str, bool]  # the token, and whether it was welcomed
+    first_at: float
+    last_at: float
+
+
+class JoinHints:
+    """Suggests causes when an outside device is not heard, or does not seem to hear.
+
+    These are guesses, so they are only logged: they go neither to a source nor into the record.
+    """
+
+    def __init__(
+        self, scenario: Scenario, topics: Topics, roster: Roster, slots: SlotRunner
+    ) -> None:
+        self._devices = list(roster)[scenario.built_in :]
+        self._built_in = scenario.built_in
+        self._topics = topics
+        self._slots = slots
+        self._waiting_since = math.inf
+        self._joins: dict[int, _Joins] = {}
+        self._logged: set[str] = set()
+
+    def _log_once(self, hint: str) -> None:
+        if hint not in self._logged:
+            self._logged.add(hint)
+            log.warning("%s", hint)
+
+    def still_waiting(self, now: float) -> None:
+        self._waiting_since = min(self._waiting_since, now)
+        if now - self._waiting_since > _UNHEARD_S and not all(each.name for each in self._devices):
+            self._log_once(
+                "if a device is running but has not joined, check that it keeps sending joins to "
+                f"{self._topics.up('NAME')}, with NAME as its MQTT user name"
+            )
+
+    def joins_again(self, member: Member, now: float) -> None:
+        """Call before the member is marked as heard."""
+        is_asked = self._slots.has_started and not self._slots.is_asleep(member)
+        if member.number <= self._built_in or (member.welcomed and not is_asked):
+            return
+        stage, before = (member.token, member.welcomed), self._joins.get(member.number)
+        first_at = now
+        if before and before.stage == stage and member.heard_at <= before.last_at:
+            first_at = before.first_at
+        self._joins[member.number] = _Joins(stage, first_at, now)
+        if now - first_at > _DEAF_S:
+            fault = "answers no outcome" if member.welcomed else "confirms no brief"
+            self._log_once(
+                f"{member} keeps joining, but {fault}. It may have kept an earlier run's welcome "
+                f"in place of the newest, or not be subscribed to {self._topics.down(member.name)}"
+            )

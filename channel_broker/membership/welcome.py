@@ -1,4 +1,4 @@
-"""All that a source is told before it plays: its brief and its welcome.
+"""Builds all that a source is told before it plays: its brief and its welcome.
 
 Invariants:
 - No message names code. A policy of the user's own is `custom`.
@@ -24,7 +24,7 @@ from shared.protocol.messages import (
 )
 
 _LONGEST_TIMEOUT_S = 9_999_999
-_TURN_TAKERS = "ucb-turns"  # the label of the examples in C and MicroPython
+_EXAMPLE_LABEL = "ucb-turns"  # the label of the examples in C and MicroPython
 
 
 class WelcomeBuilder:
@@ -58,26 +58,28 @@ class WelcomeBuilder:
             for part, text in enumerate(pieces, 1)
         ]
 
-    def _needs_room(self, join: Join) -> bool:
+    def _needs_smaller_m(self, join: Join) -> bool:
         """As first released, those examples ignore a welcome with M above N, or crash on it."""
-        return self._world.is_crowded and join.policy == _TURN_TAKERS and not join.crowds
+        return self._world.is_crowded and join.policy == _EXAMPLE_LABEL and not join.crowds
 
-    def recorded(self, source: int, label: str, join: Join) -> str:
+    def recorded_label(self, source: int, label: str, join: Join) -> str:
         """What the record says that the agent plays."""
         if self._world.is_crowded and label == AS_TOLD and not join.takes_brief:
             # The first release's own agent: its policies never sit out a slot.
             return f"{self.welcome(source, join).policy}, by an older agent"
-        return f"{label}, told M={self._scenario.channels}" if self._needs_room(join) else label
+        return (
+            f"{label}, told M={self._scenario.channels}" if self._needs_smaller_m(join) else label
+        )
 
     def welcome(self, source: int, join: Join) -> Welcome:
         scenario, policy = self._scenario, self._scenario.policy_of(source)
-        patience_s = scenario.peer_timeout_s
+        timeout_s = scenario.peer_timeout_s
         if any(fault.source == source and fault.action == "cut-off" for fault in scenario.faults):
             # Being cut off is part of the experiment, and must not look like a dead broker.
-            patience_s += scenario.join_timeout_s + scenario.slots * (scenario.slot_ms or 20) / 1000
+            timeout_s += scenario.join_timeout_s + scenario.slots * (scenario.slot_ms or 20) / 1000
             if "clock" in scenario.hide:  # that sum would tell the horizon
-                patience_s = _LONGEST_TIMEOUT_S
-        sources = scenario.channels if self._needs_room(join) else scenario.sources
+                timeout_s = _LONGEST_TIMEOUT_S
+        sources = scenario.channels if self._needs_smaller_m(join) else scenario.sources
         return Welcome(
             run=self._run,
             token=join.token,
@@ -87,5 +89,5 @@ class WelcomeBuilder:
             policy=policy if policy in POLICY_NAMES else CUSTOM_POLICY,
             seed=source_seed(scenario.seed, source),
             slot_ms=scenario.slot_ms,
-            timeout_s=min(math.ceil(patience_s), _LONGEST_TIMEOUT_S) if scenario.timeouts else 0,
+            timeout_s=min(math.ceil(timeout_s), _LONGEST_TIMEOUT_S) if scenario.timeouts else 0,
         )

@@ -1,8 +1,8 @@
-"""The file that holds the notebook's page. It outlasts a kill of the process, but not of the host.
+"""The file that holds the write-ahead log. It survives a kill of the process, but not a reboot.
 
-It is mapped into memory, so a slot costs no system call. A header says which stretch is the page.
-A record is written outside that stretch and then taken in by changing one word, so a torn record
-is never read, and a wrong checksum always means damage.
+It is mapped into memory, so a slot costs no system call. A header says which span is the current
+segment. A record is written outside that span and then included by changing one word, so a torn
+record is never read, and a wrong checksum always means damage.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ def _locked(path: Path) -> int:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise TestbedError(
-                    f"another channel broker is running, and keeps its notes in {path}; "
+                    f"another channel broker is running, and keeps its log in {path}; "
                     "stop it, or give this run its own --namespace"
                 ) from None
             if os.fstat(descriptor).st_nlink:  # else its last holder has just removed it
@@ -54,7 +54,7 @@ class LogFile:
     """If the disk fails or fills, it warns and removes itself, and the run goes on without it."""
 
     def __init__(self, path: Path, writer: str) -> None:
-        """`writer` is all that must be the same for the notes to be read again."""
+        """`writer` is all that must be the same for the log to be read again."""
         self._path = path
         self._mark = hashlib.sha256(writer.encode()).digest()
         self._descriptor: int | None = None
@@ -69,7 +69,7 @@ class LogFile:
             self._give_up(error)
 
     def read(self) -> list[bytes]:
-        """The page's records. Call this before any write."""
+        """The segment's records. Call this before any write."""
         if self._descriptor is None or not (content := self._path.read_bytes()):
             return []
         if len(content) < _HEADER_BYTES or not content.startswith(_MAGIC):
@@ -137,7 +137,7 @@ class LogFile:
 
     def _give_up(self, error: OSError) -> None:
         log.warning(
-            "warning: cannot write %s: %s; the run goes on, but would not outlast a crash of the "
+            "warning: cannot write %s: %s; the run goes on, but would not survive a crash of the "
             "channel broker",
             self._path,
             error.strerror,
@@ -145,7 +145,7 @@ class LogFile:
         self.remove()
 
     def set_aside(self) -> Path:
-        """Keep the content under a name that nothing else has, and let go."""
+        """Keep the content under a name that nothing else has, and close the file."""
         assert self._descriptor is not None
         stamp = os.fstat(self._descriptor).st_mtime_ns
         aside = self._path.rename(self._path.with_suffix(f".{stamp}.unusable"))

@@ -1,6 +1,6 @@
-"""Whether the run in the notes is still there to go on with.
+"""Decides whether the run in the write-ahead log is still there to go on with.
 
-Notes alone cannot tell a crash from a run whose other processes have all ended since. One word
+The log alone cannot tell a crash from a run whose other processes have all ended since. One message
 from an agent of that run can, so the channel broker repeats its last outcomes and listens.
 """
 
@@ -9,43 +9,34 @@ from shared.config.scenario import Scenario
 from shared.protocol.messages import Up
 from shared.protocol.records import Phase
 
-_ANSWER_S = 5.0  # how long new agents are kept waiting for an old one to speak
+_ANSWER_S = 5.0  # how long new agents are kept waiting for an old one to answer
 
 
-class Recovery:
-    def __init__(self, scenario: Scenario, roster: Roster, phase: Phase, noted_at: float) -> None:
-        self.phase = phase
-        self.noted_at = noted_at
-        self.is_certain = False
+class ResumeCheck:
+    """In each method, `can_answer` says whether some agent of the run ought to answer."""
+
+    def __init__(self, scenario: Scenario, roster: Roster, written_at: float) -> None:
+        self.logged_phase: Phase = "starting"
+        self.has_monitor = False
         self._scenario = scenario
         self._roster = roster
-        self._has_newcomers = self._monitor_waits = False
+        self._written_at = written_at
+        self._has_new_agents = False
 
-    def confirm(self) -> None:
-        self.is_certain = True
+    def is_from_run(self, name: str, message: Up) -> bool:
+        is_known = self._roster.holder(name, message.token) is not None
+        self._has_new_agents |= not is_known and message.type == "join"
+        return is_known
 
-    def hear(self, name: str, message: Up) -> None:
-        member = self._roster.named(name)
-        if member and member.token == message.token:
-            self.confirm()
-        elif message.type == "join":
-            self._has_newcomers = True
+    def is_presumed_alive(self, can_answer: bool, now: float) -> bool:
+        is_recent = now - self._written_at <= self._scenario.peer_timeout_s
+        return not can_answer and (is_recent or self.has_monitor)
 
-    def hear_monitor(self) -> None:
-        self._monitor_waits = True
-
-    def review(self, can_answer: bool, listened_s: float, now: float) -> str | None:
-        """Why the run is not to go on, once that is known. `can_answer`: some agent should."""
-        if self.is_certain:
-            return None
-        away_s, patience_s = now - self.noted_at, self._scenario.peer_timeout_s
-        if not 0 <= away_s <= self._scenario.bounded(patience_s):
+    def why_gone(self, can_answer: bool, listened_s: float, now: float) -> str | None:
+        if not 0 <= now - self._written_at <= self._scenario.bounded(self._scenario.peer_timeout_s):
             return "its sources have given up by now"
+        if listened_s <= _ANSWER_S or self.is_presumed_alive(can_answer, now):
+            return None
         if can_answer:
-            is_over = self._has_newcomers and listened_s > _ANSWER_S
-            return "none of its sources answers" if is_over else None
-        if away_s <= patience_s or self._monitor_waits:
-            self.confirm()
-        elif listened_s > _ANSWER_S:
-            return "its monitor does not answer"
-        return None
+            return "none of its sources answers" if self._has_new_agents else None
+        return "its monitor does not answer"

@@ -1,1 +1,1 @@
-"""Messages to and from the sources, over links that may delay or lose them."""
+"""Messages to and from the sources, and the record on its way to the monitor."""

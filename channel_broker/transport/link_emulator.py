@@ -1,4 +1,4 @@
-"""What happens to messages between a source and the channel broker: delay, loss, repeats, cuts."""
+"""Delays, loses, duplicates or cuts off the messages between a source and the channel broker."""
 
 import hashlib
 import heapq
@@ -23,11 +23,11 @@ _NORMAL = NormalDist()
 class _Link:
     """One direction of one source's link.
 
-    A message's fate depends on the seed, its slot or type, and which copy it is. Timing decides
-    how many heartbeats there are, and with a plain stream of draws those would shift the rest.
+    What happens to a message depends on the seed, its slot or type, and which copy it is. With
+    one stream of draws, the number of heartbeats, which timing decides, would shift all the rest.
 
-    In real time every copy of a slot's message takes as long as the first. Or in a long slot the
-    quickest of its heartbeats would count, and the delay would not have the law that was asked for.
+    In real time every copy of a slot's message takes as long as the first. Otherwise the quickest
+    heartbeat of a long slot would count, and delays would not have the distribution asked for.
     """
 
     def __init__(self, impairment: Impairment, way: str, key: bytes, is_real_time: bool) -> None:
@@ -36,10 +36,10 @@ class _Link:
         self._hash = hashlib.blake2s(key=key, digest_size=_DRAWS.size)
         self._copies_by_slot: dict[int | str, int] = {}  # of the latest few
         self._copies_by_type: dict[int | str, int] = {}
-        # A measured time is a round trip's, so one way bears all of it. Halves drawn apart would
-        # add up to a narrower law, with too few late answers.
-        bears_it = way == "up" or impairment.direction == "down"
-        self._measured_ms = impairment.measured_ms if bears_it else ()
+        # A measured time is a round trip's, so one direction gets all of it. Two halves drawn
+        # separately would add up to a narrower distribution, with too few late answers.
+        has_measured = way == "up" or impairment.direction == "down"
+        self._measured_ms = impairment.measured_ms if has_measured else ()
 
     def _draws(self, name: str) -> tuple[int, ...]:
         """Four numbers below 2³²."""
@@ -68,7 +68,7 @@ class _Link:
         if copy > 1 and self._is_real_time and not isinstance(label, str):
             jitters = [*self._draws(name := f"{label}/1")[2:]]
         measured_ms = 0.0
-        if times := self._measured_ms:  # the device's own time, which a duplicate cannot better
+        if times := self._measured_ms:  # the device's own time, the same for a duplicate
             measured_ms = times[self._draws(f"{name}/further/0")[1] * len(times) >> 32]
         found: list[float] = []
         for jitter in jitters if repeat / 2**32 < link.duplication else jitters[:1]:
@@ -79,8 +79,8 @@ class _Link:
 
 
 class LinkEmulator:
-    def __init__(self, scenario: Scenario, notebook: WriteAheadLog) -> None:
-        self._jot = notebook.enrol(self._whole, cut=self.cut, mend=self.mend)
+    def __init__(self, scenario: Scenario, wal: WriteAheadLog) -> None:
+        self._log_change = wal.register(self._snapshot, cut=self.cut, reconnect=self.reconnect)
         self._cut: set[int] = set()
         self._links = {
             (source, way): _Link(
@@ -96,17 +96,17 @@ class LinkEmulator:
         self._in_flight: list[tuple[float, int, Callable[..., None], str, Any]] = []
         self._order = itertools.count()
 
-    def _whole(self) -> list[Entry]:
+    def _snapshot(self) -> list[Entry]:
         return [("cut", source) for source in self._cut]
 
     def cut(self, source: int) -> None:
         self._cut.add(source)
-        self._jot(("cut", source))
+        self._log_change(("cut", source))
 
-    def mend(self, source: int) -> None:
+    def reconnect(self, source: int) -> None:
         if source in self._cut:
             self._cut.remove(source)
-            self._jot(("mend", source))
+            self._log_change(("reconnect", source))
 
     def carry(
         self,

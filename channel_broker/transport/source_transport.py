@@ -1,17 +1,17 @@
-"""Messages between the channel broker and its sources: read, sent, or refused.
+"""Reads, sends and refuses the messages between the channel broker and its sources.
 
 Invariants:
-- Whatever a member sends or is sent crosses its link, but for refusals.
-- Every bad message is counted. The first of its kind is noted, and answers are rationed.
+- Whatever a member sends or is sent crosses its emulated link, except refusals.
+- Every bad message is counted. The first of its kind is recorded, and replies are rate-limited.
 """
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 
-from channel_broker.membership.roster import Member, RecordEvent, Roster
-from channel_broker.recovery.write_ahead_log import WriteAheadLog
+from channel_broker.membership.roster import Member, Roster, TokenBucket
+from channel_broker.transport.batch_sender import BatchSender
 from channel_broker.transport.link_emulator import LinkEmulator
-from channel_broker.transport.rate_limits import STRANGERS, ErrorRateLimiter
 from shared.errors import printable
 from shared.protocol.messages import BadMessage, Brief, End, Up, Welcome, read_up
 from shared.protocol.topics import NAME_RULE, Topics, is_name
@@ -19,6 +19,7 @@ from shared.protocol.topics import NAME_RULE, Topics, is_name
 log = logging.getLogger(__name__)
 
 _LONGEST_NAME_ANSWERED = 40
+_STRANGERS = "strangers"  # counted as one sender, so that made-up names take no memory
 
 
 class SourceTransport:
@@ -27,10 +28,10 @@ class SourceTransport:
         topics: Topics,
         roster: Roster,
         links: LinkEmulator,
-        publish: Callable[[str, bytes], None],
+        batches: BatchSender,
+        publish: Callable[[tuple[str, bytes]], None],
         handle: Callable[[str, Up, float], None],
-        note: RecordEvent,
-        notebook: WriteAheadLog,
+        record_refusal: Callable[[Member | None, str, float], None],
     ) -> None:
         """`handle` gets each message that arrives, and may raise BadMessage to refuse it."""
         self._topics = topics
@@ -38,11 +39,12 @@ class SourceTransport:
         self._links = links
         self._publish = publish
         self._handle = handle
-        self._note = note
-        self._complaints = ErrorRateLimiter(notebook)
-
-    def rejected(self) -> dict[str, dict[str, int]]:
-        return self._complaints.totals()
+        self._batches = batches
+        self._record_refusal = record_refusal
+        # One limit per sender and reason, so that a flood of one kind does not hide a rarer reply.
+        self._reply_limits: defaultdict[tuple[str, str], TokenBucket] = defaultdict(
+            lambda: TokenBucket(per_second=2, burst=5)
+        )
 
     def send(self, member: Member, message: Brief | End, now: float) -> None:
         self.transmit(member, message.encode(), message.type, now)
@@ -71,7 +73,7 @@ class SourceTransport:
         self._links.carry(member.number, "down", deliver, member.name, payload, label, now)
 
     def _deliver(self, name: str, payload: bytes, now: float) -> None:
-        self._publish(self._topics.down(name), payload)
+        self._publish((self._topics.down(name), payload))
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
         name = self._topics.sender(topic)
@@ -97,13 +99,13 @@ class SourceTransport:
 
     def _refuse(self, name: str, problem: BadMessage, now: float) -> None:
         member = self._roster.named(name)
-        sender = str(member.number) if member else STRANGERS
+        sender = str(member.number) if member else _STRANGERS
         reply = problem.reply()
-        if self._complaints.count(sender, problem.reason):
+        if self._batches.count_rejected(sender, problem.reason) == 1:
             detail = f"{problem.reason}: {reply.detail}"
             who = str(member or f"'{printable(name)}'")
             log.warning("refused a message from %s: %s", who, detail)
-            self._note("rejected", now, member, detail if member else f"{who}: {detail}")
+            self._record_refusal(member, detail if member else f"{who}: {detail}", now)
         answerable = 0 < len(name) <= _LONGEST_NAME_ANSWERED
-        if answerable and self._complaints.may_reply(sender, problem.reason, now):
+        if answerable and self._reply_limits[sender, problem.reason].spend(now):
             self._deliver(name, reply.encode(), now)

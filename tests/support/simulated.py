@@ -53,7 +53,7 @@ class World(InMemoryBus):
 
     @property
     def closed(self):
-        return self.broker._slots.closed
+        return self.broker.slots_played
 
     def kill_broker(self, for_s=0.0, run=RUN):
         self.frozen.add(self.broker)

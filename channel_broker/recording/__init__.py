@@ -1,1 +1,0 @@
-"""Gets the record of each slot to the monitor."""
