@@ -1,1 +1,1 @@
-"""The asyncio shell that joins a role's core to an MQTT server."""
+"""Connects a role's core to an MQTT server, with asyncio."""

@@ -1,4 +1,4 @@
-"""The link of the launcher and the fault injector, whose messages are few and small."""
+"""The MQTT client of the launcher and the fault injector, whose messages are few and small."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ from shared.mqtt.node_runner import NodeRunner
 
 __all__ = ["AiomqttClient", "probe"]
 
-# paho hangs up on a ping that is this late, whatever else arrives. `_watch` finds a dead link.
+# paho hangs up on a ping that is this late, whatever else arrives. `_watch` notices a dead server.
 _KEEPALIVE_S = 60
 _QUIET_S = 1.0
 _MOST_UNSENT = 10_000
@@ -25,8 +25,8 @@ _MOST_UNSENT = 10_000
 _NO_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
-class _LooseEnds:
-    """When a connection drops, aiomqtt leaves callbacks and futures that then fail unheeded.
+class _DisconnectErrorFilter:
+    """When a connection drops, aiomqtt leaves callbacks and futures whose errors nobody reads.
 
     This exception handler hides those, and hands all else to the one that the loop had before.
     """
@@ -46,16 +46,19 @@ class _LooseEnds:
 
 
 @contextlib.contextmanager
-def _hiding_loose_ends() -> Iterator[None]:
+def _hiding_disconnect_errors() -> Iterator[None]:
     loop = asyncio.get_running_loop()
-    ours = _LooseEnds(loop)
+    ours = _DisconnectErrorFilter(loop)
     loop.set_exception_handler(ours)
     try:
         yield
     finally:
         ours.is_needed = False
-        # Links on one loop may end in any order.
-        while isinstance(top := loop.get_exception_handler(), _LooseEnds) and not top.is_needed:
+        # Clients on one loop may end in any order.
+        while (
+            isinstance(top := loop.get_exception_handler(), _DisconnectErrorFilter)
+            and not top.is_needed
+        ):
             loop.set_exception_handler(top.previous)
 
 
@@ -73,7 +76,7 @@ async def _client(endpoint: Endpoint) -> AsyncIterator[aiomqtt.Client]:
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         logger=_NO_LOG,
     )
-    with _hiding_loose_ends():
+    with _hiding_disconnect_errors():
         try:
             async with client:
                 yield client

@@ -11,10 +11,10 @@ from shared.errors import TestbedError
 from shared.mqtt import packets
 from shared.mqtt.endpoint import ANSWER_S, Endpoint, LoginRefused, client_id
 
-_KEEPALIVE_S = 10  # for the server's side only: ours is the count of silent beats
-_BEAT_S = 1.0
+_KEEPALIVE_S = 10  # for the server's side only: this side counts silent beats
+_BEAT_S = 1.0  # between two checks that the server is alive
 _SILENT_BEATS = 6  # few, so that a link that died silently is soon replaced
-_GOODBYE_S = 0.5
+_DISCONNECT_S = 0.5
 _MOST_UNSENT_BYTES = 8 * 2**20
 
 Deliver = Callable[[str, bytes, bool], None]  # topic, payload, retained
@@ -37,13 +37,13 @@ class Connection(asyncio.Protocol):
         self._on_subscribed: Callable[[], None] = lambda: None
         self._on_arriving: Callable[[], None] = lambda: None
         self._deliver: Deliver = lambda topic, payload, retained: None
-        self._is_listening = self._is_full = self._has_heard = self._has_spoken = False
+        self._is_listening = self._is_full = self._has_heard = self._has_sent = False
         self._silent_beats = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(_MOST_UNSENT_BYTES)
-        self._timer = self._loop.call_later(_BEAT_S, self._beat)
+        self._timer = self._loop.call_later(_BEAT_S, self._check_alive)
 
     def connection_lost(self, error: Exception | None) -> None:
         if self._accepted.done():
@@ -97,18 +97,18 @@ class Connection(asyncio.Protocol):
             self._is_listening = True
             self._on_subscribed()
 
-    def _beat(self) -> None:
+    def _check_alive(self) -> None:
         if self._lost.done():
             return
-        self._timer = self._loop.call_later(_BEAT_S, self._beat)
+        self._timer = self._loop.call_later(_BEAT_S, self._check_alive)
         self._silent_beats = 0 if self._has_heard else self._silent_beats + 1
         if self._silent_beats >= _SILENT_BEATS:
             self._lose(self._endpoint.trouble(f"no answer for {_SILENT_BEATS * _BEAT_S:g} s"))
-        elif self._accepted.done() and not (self._has_heard and self._has_spoken):
+        elif self._accepted.done() and not (self._has_heard and self._has_sent):
             self.send(packets.PINGREQ)
         if self._is_listening and self._has_heard and self._splitter.fragment:
             self._on_arriving()
-        self._has_heard = self._has_spoken = False
+        self._has_heard = self._has_sent = False
 
     def _lose(self, error: TestbedError) -> None:
         if not self._lost.done():
@@ -121,7 +121,7 @@ class Connection(asyncio.Protocol):
     def send(self, whole_packets: bytes) -> None:
         """While the server does not read, they are dropped, as QoS 0 allows."""
         if not self._is_full and not self._transport.is_closing():
-            self._has_spoken = True
+            self._has_sent = True
             self._transport.write(whole_packets)
 
     def has_unsent(self) -> bool:
@@ -155,12 +155,12 @@ class Connection(asyncio.Protocol):
             if self._accepted.done() and not self._lost.done():
                 self.send(packets.DISCONNECT)
                 # Closing first could reset the connection before our last messages are read.
-                await asyncio.wait([self._lost], timeout=_GOODBYE_S)
+                await asyncio.wait([self._lost], timeout=_DISCONNECT_S)
         finally:
             self._lose(self._endpoint.trouble("the connection was closed"))
 
 
-async def _dial(endpoint: Endpoint) -> socket.socket:
+async def _open_socket(endpoint: Endpoint) -> socket.socket:
     """Each address gets its own time, so that a dead IPv6 route does not hide a live IPv4 one."""
     loop = asyncio.get_running_loop()
     failure = OSError("the host has no address")
@@ -168,13 +168,13 @@ async def _dial(endpoint: Endpoint) -> socket.socket:
     for family, kind, protocol, _, address in addresses:
         try:
             with contextlib.ExitStack() as unless_connected:
-                line = unless_connected.enter_context(socket.socket(family, kind, protocol))
-                line.setblocking(False)
-                line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                sock = unless_connected.enter_context(socket.socket(family, kind, protocol))
+                sock.setblocking(False)
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 async with asyncio.timeout(ANSWER_S):
-                    await loop.sock_connect(line, address)
+                    await loop.sock_connect(sock, address)
                 unless_connected.pop_all()
-                return line
+                return sock
         except OSError as error:
             failure = error
     raise failure
@@ -199,7 +199,7 @@ async def _session(endpoint: Endpoint) -> AsyncIterator[Connection]:
     # Reading the system's authorities takes longer than a slot.
     tls = await asyncio.to_thread(endpoint.tls_context) if endpoint.tls else None
     try:
-        line = await _dial(endpoint)
+        sock = await _open_socket(endpoint)
     except OSError as error:
         raise endpoint.trouble(error) from None
     connection = Connection(endpoint)
@@ -208,7 +208,7 @@ async def _session(endpoint: Endpoint) -> AsyncIterator[Connection]:
             async with asyncio.timeout(2 * ANSWER_S):
                 await asyncio.get_running_loop().create_connection(
                     lambda: connection,
-                    sock=line,
+                    sock=sock,
                     ssl=tls,
                     server_hostname=endpoint.host if tls else None,
                 )

@@ -1,7 +1,10 @@
-"""The link of the sources, the channel broker and the monitor, on our own client."""
+"""The MQTT client of the sources, the channel broker and the monitor, built on `Connection`."""
 
 import asyncio
+import contextlib
 import logging
+import statistics
+import time
 from collections import deque
 from typing import NoReturn
 
@@ -10,13 +13,40 @@ from shared.limits import PACKET_BYTES
 from shared.mqtt import packets
 from shared.mqtt.connection import Connection, logged_in
 from shared.mqtt.endpoint import Unreachable
-from shared.mqtt.nagle import held_back_s
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.messages import packet_size
 
 log = logging.getLogger(__name__)
 
 _MOST_HANG_UPS = 3
+_HELD_S = 0.025
+_ROUNDS = 4  # that must agree: a new connection acknowledges at once, and a busy host pauses
+_LONGEST_TEST_S = 1.5
+
+
+async def _nagle_delay_s(connection: Connection) -> float | None:
+    """How long the server holds a small packet back, if it uses Nagle's algorithm.
+
+    Such a server keeps a second packet until the first is acknowledged, and this side delays that
+    acknowledgement by 40 ms or more. Two pings sent together show it, and involve no source.
+    """
+    pongs: asyncio.Queue[float] = asyncio.Queue()
+    connection.on_pong = lambda: pongs.put_nowait(time.perf_counter())
+    held: list[float] = []
+    prompt = 0
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(_LONGEST_TEST_S):
+            while max(len(held), prompt) < _ROUNDS:
+                sent = time.perf_counter()
+                connection.send(2 * packets.PINGREQ)
+                first, second = await pongs.get(), await pongs.get()
+                # A link that is merely slow may put up to a round trip between the two.
+                if second - first > _HELD_S + first - sent:
+                    held.append(second - first)
+                else:
+                    prompt += 1
+    connection.on_pong = lambda: None
+    return statistics.median(held) if len(held) == _ROUNDS else None
 
 
 class DirectClient:
@@ -34,7 +64,7 @@ class DirectClient:
         async with logged_in(runner.endpoint) as connection:
             if self._times_server:
                 self._times_server = False
-                if delay_s := await held_back_s(connection):
+                if delay_s := await _nagle_delay_s(connection):
                     log.warning(
                         "the MQTT server at %s holds small messages back for %.0f ms, which slows "
                         "slots and adds to response times; the likely cause is a mosquitto.conf "

@@ -1,4 +1,4 @@
-"""Where an MQTT server is, how to log in, and why that failed."""
+"""An MQTT server's address and login, and the error messages for failing to connect to it."""
 
 import os
 import re
@@ -17,7 +17,7 @@ ANSWER_S = 5  # how long a server may take over a request
 
 # A CONNACK's codes. Those from 128 up are MQTT 5's, which a server may use for any client.
 _LOGIN_REFUSALS = (4, 5, 134, 135)
-_PASSING_REFUSALS = (3, 136, 137, 151, 159)
+_TEMPORARY_REFUSALS = (3, 136, 137, 151, 159)
 _FINAL_REFUSALS = {
     (1, 132): "it does not accept the protocol version, MQTT 3.1.1; enable that there",
     (2, 133): "it does not accept the client identifier; let it take any that begins with 'aoi'",
@@ -56,7 +56,7 @@ class Endpoint:
 
     def refusal(self, code: int) -> TestbedError:
         refused = f"the MQTT server at {self} refused the connection"
-        if code in _PASSING_REFUSALS:
+        if code in _TEMPORARY_REFUSALS:
             return Unreachable(f"{refused}: it is unavailable, or has all the clients it allows")
         if code not in _LOGIN_REFUSALS:
             causes = (cause for codes, cause in _FINAL_REFUSALS.items() if code in codes)

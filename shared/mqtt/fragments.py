@@ -1,6 +1,6 @@
 """Sends a long message between the roles as several packets, since servers limit a packet's size.
 
-A message that loses a piece is lost whole, and its sender repeats it like any other.
+A message that loses a fragment is lost whole, and its sender repeats it like any other.
 """
 
 import struct
@@ -9,10 +9,12 @@ import zlib
 from shared.protocol.topics import Topics
 
 MARK = b"\0"  # no JSON begins with it
-_HEAD = struct.Struct("!cIII")  # the mark, the piece's offset, and the message's size and CRC
+_HEAD = struct.Struct("!cIII")  # the mark, the fragment's offset, and the message's size and CRC
 _USUAL_BYTES = 8000
 _MOST_BYTES = 120_000  # cloud services pass 128 KB
-_FEW_PIECES = 200  # a server queues only so many for a reader, so a huge message gets larger ones
+_FEW_FRAGMENTS = (
+    200  # a server queues only so many for a reader, so a huge message gets larger ones
+)
 
 
 def cut(messages: list[tuple[str, bytes]]) -> list[tuple[str, bytes]]:
@@ -22,7 +24,7 @@ def cut(messages: list[tuple[str, bytes]]) -> list[tuple[str, bytes]]:
         if size <= _USUAL_BYTES or not Topics.is_between_roles(topic):
             packets.append((topic, payload))
             continue
-        step, crc = min(max(size // _FEW_PIECES, _USUAL_BYTES), _MOST_BYTES), zlib.crc32(payload)
+        step, crc = min(max(size // _FEW_FRAGMENTS, _USUAL_BYTES), _MOST_BYTES), zlib.crc32(payload)
         for at in range(0, size, step):
             packets.append((topic, _HEAD.pack(MARK, at, size, crc) + payload[at : at + step]))
     return packets
@@ -30,18 +32,18 @@ def cut(messages: list[tuple[str, bytes]]) -> list[tuple[str, bytes]]:
 
 class Reassembler:
     def __init__(self) -> None:
-        self._begun: dict[str, bytearray] = {}
+        self._partial: dict[str, bytearray] = {}
 
-    def add(self, topic: str, piece: bytes) -> bytes | None:
-        """The message, if this piece completes it. What is not a piece is returned as it is."""
-        if len(piece) <= _HEAD.size or not Topics.is_between_roles(topic):
-            return piece
-        _, at, size, crc = _HEAD.unpack_from(piece)
-        begun = self._begun.pop(topic, bytearray())
-        if at not in (0, len(begun)):
+    def add(self, topic: str, fragment: bytes) -> bytes | None:
+        """The message, if this fragment completes it. Any other payload is returned as it is."""
+        if len(fragment) <= _HEAD.size or not Topics.is_between_roles(topic):
+            return fragment
+        _, at, size, crc = _HEAD.unpack_from(fragment)
+        partial = self._partial.pop(topic, bytearray())
+        if at not in (0, len(partial)):
             return None
-        begun[at:] = piece[_HEAD.size :]
-        if len(begun) < size:
-            self._begun[topic] = begun
+        partial[at:] = fragment[_HEAD.size :]
+        if len(partial) < size:
+            self._partial[topic] = partial
             return None
-        return bytes(begun) if zlib.crc32(begun) == crc else None
+        return bytes(partial) if zlib.crc32(partial) == crc else None

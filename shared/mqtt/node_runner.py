@@ -1,4 +1,4 @@
-"""Runs a core: keeps it connected, gives it the time, and publishes what it says."""
+"""Runs a core: keeps it connected, gives it the time, and publishes its messages."""
 
 import asyncio
 import contextlib
@@ -44,7 +44,7 @@ def during_stop_signals(handler: Callable[[str, bool], None]) -> Iterator[None]:
 
 class MqttClient(Protocol):
     async def serve(self, runner: "NodeRunner") -> NoReturn:
-        """Connect, subscribe, call `shell.on_connect`, and deliver until the connection fails."""
+        """Connect, subscribe, call `runner.on_connect`, and deliver until the connection fails."""
 
     def publish(self, messages: list[tuple[str, bytes]]) -> None:
         """Send at QoS 0. Without a connection they are lost, which every core expects."""
@@ -53,15 +53,15 @@ class MqttClient(Protocol):
 
 
 class NodeRunner:
-    def __init__(self, node: Node, endpoint: Endpoint, link: MqttClient) -> None:
+    def __init__(self, node: Node, endpoint: Endpoint, client: MqttClient) -> None:
         self.node = node
         self.endpoint = endpoint
         self.interrupted = False
-        self._link = link
-        self._joiner = fragments.Reassembler()
+        self._client = client
+        self._reassembler = fragments.Reassembler()
         self._done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._alarm = Timer(self._on_alarm)
-        self._alarm_for = math.inf
+        self._timer = Timer(self._on_timer)
+        self._timer_at = math.inf
 
     def on_connect(self) -> None:
         self.node.server_trouble = None
@@ -72,7 +72,7 @@ class NodeRunner:
         if retained or self._done.done():
             return
         if payload.startswith(fragments.MARK):
-            if (whole := self._joiner.add(topic, payload)) is None:
+            if (whole := self._reassembler.add(topic, payload)) is None:
                 self.on_arriving()
                 return
             payload = whole
@@ -101,18 +101,18 @@ class NodeRunner:
     def _act(self) -> None:
         node = self.node
         if node.outbox:
-            self._link.publish(fragments.cut(node.outbox))
+            self._client.publish(fragments.cut(node.outbox))
             node.outbox.clear()
         if node.ending and not self._done.done():
             self._done.set_result(None)
-        elif node.wake_at < self._alarm_for:
-            # An alarm that has become too early is left to ring: that is cheaper than moving it.
-            self._alarm_for = node.wake_at
+        elif node.wake_at < self._timer_at:
+            # A timer that has become too early is left to fire: that is cheaper than moving it.
+            self._timer_at = node.wake_at
             # Waking takes time, so the last moments before a deadline are spent awake, reading.
-            self._alarm.set(min(node.wake_at, node.deadline - self._alarm.lead_s))
+            self._timer.set(min(node.wake_at, node.deadline - self._timer.lead_s))
 
-    def _on_alarm(self) -> None:
-        self._alarm_for = math.inf
+    def _on_timer(self) -> None:
+        self._timer_at = math.inf
         self.call(self._tick_if_due)
 
     def _tick_if_due(self, now: float) -> None:
@@ -126,7 +126,7 @@ class NodeRunner:
     async def _stay_connected(self) -> None:
         while not self._done.done():
             try:
-                await self._link.serve(self)
+                await self._client.serve(self)
             except Unreachable as trouble:
                 if not self.node.server_trouble:
                     log.info("%s; trying again", trouble)
@@ -140,16 +140,16 @@ class NodeRunner:
         """Run until the core ends. Returns its exit status, or raises its error."""
         connection = asyncio.create_task(self._stay_connected())
         if self.node.sets_the_pace:
-            self._alarm.close()
-            self._alarm = most_precise_timer(self._on_alarm)
-        self._on_alarm()
+            self._timer.close()
+            self._timer = most_precise_timer(self._on_timer)
+        self._on_timer()
         try:
             await self._done
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._link.flush(), 1)
+                await asyncio.wait_for(self._client.flush(), 1)
         finally:
-            self._done.cancel()  # so that nothing sets the closed alarm
-            self._alarm.close()
+            self._done.cancel()  # so that nothing sets the closed timer
+            self._timer.close()
             connection.cancel()
             await asyncio.wait([connection])
         assert self.node.ending

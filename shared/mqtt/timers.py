@@ -16,27 +16,27 @@ _LONGEST_S = 3600.0
 
 
 class Timer:
-    """On the loop's own timers, which every system has. It may ring early."""
+    """On the loop's own timers, which every system has. It may fire early."""
 
-    lead_s = 0.0015  # how late it usually rings at most
+    lead_s = 0.0015  # how late it usually fires at most
 
-    def __init__(self, ring: Callable[[], None]) -> None:
-        self._ring = ring
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback = callback
         self._loop = asyncio.get_running_loop()
         self._handle: asyncio.Handle | None = None
 
     def set(self, moment: float) -> None:
-        """Replaces the moment set before. One that has passed rings after the next reads."""
+        """Replaces the moment set before. One that has passed fires after the next reads."""
         self._cancel()
         wait_s = min(moment - time.monotonic(), _LONGEST_S)
         if wait_s > 0:
             self._wait(wait_s)
         else:
-            self._handle = self._loop.call_soon(self._ring)
+            self._handle = self._loop.call_soon(self._callback)
 
     def _wait(self, seconds: float) -> None:
         # uvloop would round a short wait down to none, again and again.
-        self._handle = self._loop.call_later(math.ceil(seconds * 1000) / 1000, self._ring)
+        self._handle = self._loop.call_later(math.ceil(seconds * 1000) / 1000, self._callback)
 
     def _cancel(self) -> None:
         if self._handle:
@@ -52,8 +52,8 @@ class _LinuxTimer(Timer):
 
     lead_s = 0.0002
 
-    def __init__(self, ring: Callable[[], None]) -> None:
-        super().__init__(ring)
+    def __init__(self, callback: Callable[[], None]) -> None:
+        super().__init__(callback)
         libc = ctypes.CDLL(None)
         self._set_time = libc.timerfd_settime
         self._times = (ctypes.c_long * 4)()  # an interval and a wait, in seconds and nanoseconds
@@ -72,7 +72,7 @@ class _LinuxTimer(Timer):
             os.read(self._file, 8)
         except BlockingIOError:  # it was set anew in this very turn of the loop
             return
-        self._ring()
+        self._callback()
 
     def close(self) -> None:
         super().close()
@@ -80,8 +80,8 @@ class _LinuxTimer(Timer):
         os.close(self._file)
 
 
-def most_precise_timer(ring: Callable[[], None]) -> Timer:
+def most_precise_timer(callback: Callable[[], None]) -> Timer:
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
-            return _LinuxTimer(ring)
-    return Timer(ring)
+            return _LinuxTimer(callback)
+    return Timer(callback)

@@ -1,4 +1,4 @@
-"""What to do about a failed TLS handshake. Faults are told apart by OpenSSL's words for them."""
+"""Explains a failed TLS handshake and its remedy. Causes are recognised by OpenSSL's messages."""
 
 import re
 
@@ -85,6 +85,6 @@ def certificate_fault(error: str, host: str, ca_file: str | None) -> str | None:
 
 
 def handshake_fault(error: str) -> str | None:
-    """What else about the server's TLS no second try will mend."""
+    """Any other TLS failure that trying again will not fix."""
     faults = _HANDSHAKE_FAULTS.items()
     return next((fault for words, fault in faults if re.search(words, error)), None)

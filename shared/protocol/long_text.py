@@ -1,4 +1,4 @@
-"""A text too long for one packet, as numbered parts that may be lost, repeated or reordered."""
+"""Cuts a text that is too long for one packet into numbered parts, and joins them again."""
 
 import json
 
@@ -20,6 +20,8 @@ def cut(text: str) -> list[str]:
 
 
 class Parts:
+    """Collects parts, which may be lost, repeated or reordered."""
+
     def __init__(self) -> None:
         self._count = 0
         self._pieces: dict[int, str] = {}

@@ -1,4 +1,4 @@
-"""What a source and the channel broker say to each other. This is the public device protocol."""
+"""The messages between a source and the channel broker. This is the public device protocol."""
 
 import json
 from typing import Annotated, Any, Generic, Literal, TypeVar
@@ -211,7 +211,7 @@ def wrong_slot(answered: int, asked: int) -> str:
 
 
 class BadMessage(Exception):
-    """The sender's fault."""
+    """A message that is refused. `reply` tells its sender why."""
 
     def __init__(self, reason: Reason, detail: str, token: str | None = None) -> None:
         super().__init__(detail)

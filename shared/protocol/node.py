@@ -1,4 +1,4 @@
-"""The shape of every role's core: messages and time go in, messages come out. No I/O."""
+"""The base class of every role's core: messages and time go in, messages come out. No I/O."""
 
 import abc
 import math
@@ -15,7 +15,7 @@ class NodeExit:
 
 
 class Node(abc.ABC):
-    """A shell subscribes, feeds `receive`, calls `tick` once `wake_at` has come, publishes and
+    """A runner subscribes, feeds `receive`, calls `tick` once `wake_at` has come, publishes and
     empties `outbox` after each call, and leaves once `ending` is set.
 
     `now` is seconds on any monotonic clock.
@@ -26,13 +26,13 @@ class Node(abc.ABC):
     def __init__(self, *subscriptions: str) -> None:
         self.subscriptions = subscriptions
         self.outbox: list[tuple[str, bytes]] = []
-        self.wake_at = float("-inf")
+        self.wake_at = -math.inf
         self.ending: NodeExit | None = None
-        self.server_trouble: str | None = None  # set by the shell while it has no connection
+        self.server_trouble: str | None = None  # set by the runner while it has no connection
 
     @property
     def deadline(self) -> float:
-        """The next moment that must be met sharply. `wake_at` is never later."""
+        """The next moment that must be met precisely. `wake_at` is never later."""
         return math.inf
 
     @abc.abstractmethod
@@ -48,7 +48,7 @@ class Node(abc.ABC):
         """A long message is coming in over a slow link, and all others wait behind it."""
 
     def stop(self, reason: str, now: float) -> None:
-        """Wind up, because the process has been asked to."""
+        """End in good order, because the process has been asked to."""
         self.fail(reason)
 
     def send(self, topic: str, message: Message) -> None:
@@ -68,6 +68,7 @@ class SilenceTimer:
         self._checked_at: float | None = None
 
     def broken(self, now: float) -> None:
+        """Something was heard, so the count starts again."""
         self._seconds, self._checked_at = 0.0, now
 
     def seconds(self, now: float) -> float:

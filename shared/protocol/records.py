@@ -1,4 +1,4 @@
-"""What the channel broker, the monitor and the launcher say to each other. No source sees it."""
+"""The messages between the channel broker, the monitor and the launcher. No source sees them."""
 
 from collections.abc import Sequence
 from typing import Literal, get_args
@@ -39,7 +39,7 @@ class Status(Message):
     slot: int  # the last that closed
     waiting_for: str
     faults_due: int  # how many of the schedule should have been applied by now
-    # Two texts, since three processes read every heartbeat and only the dashboard wants these.
+    # Strings parse quickly: three processes read these, and only the dashboard uses them.
     names: str  # joined by "/", which no name holds
     presences: str  # each one's first letter
 
@@ -78,7 +78,7 @@ class Batch(Message):
     run: Tag
     number: int
     first_slot: int
-    states: list[str]  # per slot, each channel's: see `unspell` in the monitor
+    states: list[str]  # per slot, each channel's: see `encode_states`
     opened_us: list[int]
     closed_us: list[int]
     lateness_us: list[int]

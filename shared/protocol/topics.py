@@ -23,7 +23,7 @@ def built_in_name(source: int) -> str:
 
 
 def new_alias() -> str:
-    """A name that says nothing of its bearer's number."""
+    """A random name, which does not reveal the source's number."""
     return "anon-" + "".join(secrets.choice(string.ascii_lowercase) for _ in range(12))
 
 
