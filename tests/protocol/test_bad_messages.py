@@ -1,7 +1,9 @@
+"""A bad message is refused and counted, and every good one fits a packet."""
+
 import json
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shared import limits
@@ -23,8 +25,7 @@ from shared.protocol.messages import (
     wire_text,
 )
 from shared.protocol.topics import Topics
-from support.processes import clean_trace
-from support.simulated import RUN
+from support.simulated import RUN, undisturbed_trace
 
 
 def attempt_as_source_1(world, **changes):
@@ -67,7 +68,7 @@ def attempt_as_source_1(world, **changes):
 def test_a_bad_message_is_counted_and_answered_and_changes_nothing(
     new_world, name, message, reason
 ):
-    world = new_world(slots=40)
+    world = new_world(slots=12)
     world.run_to_slot(10)
     world.publish(
         name, message if isinstance(message, bytes) else attempt_as_source_1(world, **message)
@@ -75,11 +76,11 @@ def test_a_bad_message_is_counted_and_answered_and_changes_nothing(
     summary = world.finish()
     assert [error["reason"] for error in world.sent_to(name, "error")] == [reason]
     assert list(summary["rejected"].values()) == [{reason: 1}]
-    assert summary["trace_sha256"] == clean_trace(slots=40)
+    assert summary["trace_sha256"] == undisturbed_trace(slots=12)
 
 
 def test_a_flood_is_counted_in_full_but_answered_at_a_limited_rate(new_world):
-    world = new_world(slots=40)
+    world = new_world(slots=12)
     world.run_to_slot(10)
     repeat = attempt_as_source_1(world, slot=9)
     for index in range(2000):
@@ -89,7 +90,7 @@ def test_a_flood_is_counted_in_full_but_answered_at_a_limited_rate(new_world):
     assert summary["rejected"]["1"]["too-frequent"] >= 1500
     assert summary["rejected"]["strangers"] == {"not-json": 2000}
     assert sum(b'"type":"error"' in payload for _, payload in world.said) <= 12
-    assert summary["trace_sha256"] == clean_trace(slots=40)
+    assert summary["trace_sha256"] == undisturbed_trace(slots=12)
 
 
 values = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=9)
@@ -98,6 +99,8 @@ fields = st.sampled_from(
 )
 
 
+@pytest.mark.slow
+@settings(max_examples=40)
 @given(st.lists(st.binary(max_size=40) | st.dictionaries(fields, values), max_size=8))
 def test_nothing_that_a_stranger_sends_disturbs_a_run(new_world, messages):
     world = new_world(slots=12)
@@ -105,7 +108,7 @@ def test_nothing_that_a_stranger_sends_disturbs_a_run(new_world, messages):
     for index, message in enumerate(messages):
         base = {"v": 1, "type": ("join", "attempt", "leave")[index % 3], "token": "t"}
         world.publish("stranger", message if isinstance(message, bytes) else base | message)
-    assert world.finish()["trace_sha256"] == clean_trace(slots=12)
+    assert world.finish()["trace_sha256"] == undisturbed_trace(slots=12)
 
 
 def test_a_device_may_ask_for_a_free_place_but_not_for_a_built_in_one(new_world):

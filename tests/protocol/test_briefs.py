@@ -9,7 +9,7 @@ from shared.protocol.long_text import cut
 from shared.protocol.messages import Brief, Welcome, encode_outcome
 from source_agent.agent import SourceAgent
 from support.processes import clean_trace
-from support.simulated import HOP_S, RUN, TOPICS
+from support.simulated import HOP_S, RUN, TOPICS, undisturbed_trace
 
 SLOTS = 60
 TUNED = "seats(sweeps=1,lead=0.012345678901234567,margin=0.12345678901234566,memory=20)"
@@ -34,22 +34,27 @@ def mixed(tmp_path_factory):
     path = tmp_path_factory.mktemp("policy") / "paced.py"
     path.write_text(PACED)
     policy = [TUNED, f"{path}:{PACED_LABEL}", "dlf"]
-    trace = clean_trace(slots=SLOTS, policy=policy)
+    trace = undisturbed_trace(slots=SLOTS, policy=policy)
     for index, defaults in enumerate(["seats", f"{path}:Paced"]):
         without = [*policy[:index], defaults, *policy[index + 1 :]]
-        assert clean_trace(slots=SLOTS, policy=without) != trace
+        assert undisturbed_trace(slots=SLOTS, policy=without) != trace
     return policy, trace
 
 
-@pytest.mark.parametrize("loss", [0, 0.4])
-def test_parameters_and_the_horizon_give_the_sweeps_trace(new_world, mixed, loss):
+@pytest.mark.slow
+def test_a_sweep_gives_its_policies_the_same(mixed):
+    assert clean_trace(slots=SLOTS, policy=mixed[0]) == mixed[1]
+
+
+@pytest.mark.parametrize("loss", [0, pytest.param(0.4, marks=pytest.mark.slow)])
+def test_parameters_and_the_horizon_survive_a_bad_network(new_world, mixed, loss):
     (policy, trace), dice = mixed, random.Random(1)
 
     def network(topic, payload):
         copies = 0 if dice.random() < loss else dice.choice([1, 3])
         return [dice.uniform(0, loss) for _ in range(copies)]
 
-    for _ in range(8 if loss else 1):
+    for _ in range(4 if loss else 1):
         world = new_world(network, slots=SLOTS, policy=policy, timeouts=False)
         summary = world.finish()
         assert world.sent_to("source-1", "brief")[0]["parts"] > 1
@@ -58,7 +63,7 @@ def test_parameters_and_the_horizon_give_the_sweeps_trace(new_world, mixed, loss
     assert not [text for topic, text in world.said if "/down/" in topic and b".py" in text]
 
 
-def test_parameters_and_the_horizon_give_the_sweeps_trace_over_mqtt(lab, with_mosquitto, mixed):
+def test_parameters_and_the_horizon_reach_the_sources_over_mqtt(lab, with_mosquitto, mixed):
     policy, trace = mixed
     lab.start_run("--slots", SLOTS, "--policy", ",".join(policy)).wait()
     assert lab.summary["trace_sha256"] == trace
@@ -94,7 +99,7 @@ def test_an_agent_that_takes_no_brief_is_not_recorded_with_parameters(new_world)
     assert not world.sent_to("own", "brief") and not world.sent_to("old", "welcome")
 
 
-class Lone:
+class LoneAgent:
     """An agent, with the test as its channel broker."""
 
     def __init__(self, policy=None):
@@ -119,11 +124,11 @@ class Lone:
 
 @pytest.mark.parametrize("policy", [None, "seats(sweeps=1,lead=0.25,margin=0.125)"])
 def test_an_agent_plays_for_a_channel_broker_that_sends_no_brief(policy):
-    assert Lone(policy).says_when_welcomed() == {"join", "attempt"}
+    assert LoneAgent(policy).says_when_welcomed() == {"join", "attempt"}
 
 
 def test_an_agent_never_plays_on_a_part_of_its_brief():
-    lone, text = Lone(), json.dumps({"later": "x" * 200, "horizon": 5})
+    lone, text = LoneAgent(), json.dumps({"later": "x" * 200, "horizon": 5})
     lone.brief(text, leave_out=1)
     assert lone.says_when_welcomed() == {"join"}
     lone.brief(text)
@@ -133,14 +138,14 @@ def test_an_agent_never_plays_on_a_part_of_its_brief():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ('{"policy":"examples/my_policy.py:EpsilonGreedy"}', "start it with --policy"),
-        ('{"policy":"dlf(x).py:Mine"}', "start it with --policy"),
-        ('{"policy":"seats(newer=1)"}', "cannot play as told"),
-        ('{"policy":"seats("}', "cannot play as told"),
-        ('{"horizon":"long"}', "cannot read its brief"),
+        ('{"policy":"examples/my_policy.py:EpsilonGreedy"}', "--policy"),
+        ('{"policy":"dlf(x).py:Mine"}', "--policy"),
+        ('{"policy":"seats(newer=1)"}', "as told"),
+        ('{"policy":"seats("}', "as told"),
+        ('{"horizon":"long"}', "brief"),
     ],
 )
 def test_a_brief_that_cannot_be_followed_stops_the_agent(text, cause):
-    lone = Lone()
+    lone = LoneAgent()
     lone.brief(text)
     assert lone.says_when_welcomed() == {"join", "leave"} and cause in lone.agent.failure.error

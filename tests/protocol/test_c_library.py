@@ -9,6 +9,8 @@ import pytest
 from shared.protocol.messages import DOWN, End, Error, Outcome, Welcome, read_up
 from support.basics import ROOT, program
 
+pytestmark = pytest.mark.slow
+
 SOURCES = ROOT / "examples/agents/AoiAgent/src"
 TOKEN = "3c6ef35f"  # the first, in every script
 LONGEST_TOPIC = f"aoi/{'n' * 16}/up/{'n' * 24}"

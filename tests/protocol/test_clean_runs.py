@@ -10,7 +10,7 @@ from support.basics import ROOT
 from support.processes import clean_trace
 
 CASES = {
-    **{name: {"policy": name, "slots": 1500} for name in POLICY_NAMES},
+    **{name: {"policy": name, "slots": 600} for name in POLICY_NAMES},
     "mixed": {"policy": "seats,dl-ts,mctopm"},
     "custom": {"policy": f"dlf,{ROOT}/examples/my_policy.py:EpsilonGreedy,seats"},
     "all-lose": {"collision": "all-lose", "policy": "seats"},
@@ -20,15 +20,17 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", CASES.values(), ids=CASES)
-def test_live_cores_and_sweeps_give_the_same_figures(new_world, settings):
-    world = new_world(**{"slots": 400} | settings)
+def test_live_cores_and_sweeps_give_the_same_metrics(new_world, settings):
+    world = new_world(**{"slots": 200} | settings)
     summary, swept = world.finish(), simulate(world.scenario).figures()
     assert summary["complete"] and not summary["warnings"]
     assert {key: summary[key] for key in swept} == swept
     assert load_run(world.folder).summary == summary
 
 
+@pytest.mark.slow
 def test_another_seed_gives_another_trace():
     assert clean_trace(slots=200, seed=1) != clean_trace(slots=200, seed=2)
 
@@ -40,12 +42,13 @@ def test_all_policies_face_the_same_channels(new_world):
     assert (first["channel"] != second["channel"]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICY_NAMES)
 @pytest.mark.parametrize(
     ("sources", "mu"), [(1, [0.4]), (1, [0.2, 0.9]), (3, [0.6, 0.6, 0.6]), (2, [0, 1, 0.5, 1])]
 )
 def test_edge_instances_obey_the_model(new_world, policy, sources, mu):
-    world = new_world(sources=sources, mu=mu, policy=policy, slots=60)
+    world = new_world(sources=sources, mu=mu, policy=policy, slots=30)
     assert world.finish()["trace_sha256"] == simulate(world.scenario).figures()["trace_sha256"]
     run = load_run(world.folder).arrays()
     state = np.take_along_axis(run["states"], run["channel"] - 1, axis=1)

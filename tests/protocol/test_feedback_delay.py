@@ -30,6 +30,7 @@ def is_about(payload, kind, slot):
     return message["type"] == kind and message["slot"] == slot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -41,7 +42,7 @@ def is_about(payload, kind, slot):
     ],
     ids=str,
 )
-def test_live_cores_and_sweeps_give_the_same_figures(new_world, settings):
+def test_live_cores_and_sweeps_give_the_same_metrics(new_world, settings):
     world = new_world(**EVERYTHING | {"slots": 80, "feedback_delay": 5} | settings)
     summary, swept = world.finish(), simulate(world.scenario).figures()
     assert summary["complete"] and ended_well(world)
@@ -122,14 +123,14 @@ def test_a_successor_is_told_nothing_of_the_attempts_that_it_inherits(new_world,
 
 
 def test_lock_step_plays_what_a_dead_source_had_chosen_and_takes_it_back(new_world):
-    world = new_world(slots=1500, feedback_delay=4, source_timeout_s=1)
+    world = new_world(slots=800, feedback_delay=4, source_timeout_s=1)
     world.run_to_slot(50)
     world.frozen.add(world.sources[1])
     world.run_to_slot(100)
     world.frozen.clear()
     assert world.finish()["agents"][1]["absences"] == 1
     missed = missed_slots(world, 2)[4:]
-    assert missed == list(range(55, missed[-1] + 1)) and missed[-1] < 1000
+    assert missed == list(range(55, missed[-1] + 1)) and missed[-1] < 750
 
 
 def test_scheduled_faults_cost_their_slots_later_and_nothing_in_the_last(new_world):
@@ -179,6 +180,7 @@ def test_slots_shorter_than_the_round_trip_need_late_feedback(new_world):
     assert re.search("feedback +5 slots late", describe(summary))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("links", "smallest"),
     [

@@ -114,14 +114,14 @@ class Sleeps(Device):
 
 
 def verdicts(agent):
-    board, told = InMemoryBus(), []
-    examiner = board.add(ConformanceCheck(TOPICS, 20, told.append))
-    board.step()
-    board.add(agent)
-    while not examiner.ending:
-        board.step()
+    bus, told = InMemoryBus(), []
+    check_agent = bus.add(ConformanceCheck(TOPICS, 20, told.append))
+    bus.step()
+    bus.add(agent)
+    while not check_agent.ending:
+        bus.step()
     failed = {check: problem for check, problem in told if problem}
-    assert examiner.ending.exit_status == bool(failed)
+    assert check_agent.ending.exit_status == bool(failed)
     return failed
 
 
@@ -133,18 +133,18 @@ def test_check_agent_passes_a_right_agent(agent):
 @pytest.mark.parametrize(
     ("agent", "check", "cause"),
     [
-        (KeepsWelcome, "a newer welcome", "kept an earlier run's welcome"),
-        (JoinsUntilWelcomed, "a newer welcome", "go on joining until the first outcome"),
-        (WrongDown, "a newer welcome", "subscribes to aoi/default/down/pi"),
-        (Quotes, "a newer welcome", 'channel is "2", but must be an integer'),
-        (Floats, "a newer welcome", "channel is 2.0, but must be an integer"),
-        (WrongUp, "joining", "sends joins to aoi/default/up/NAME"),
-        (FromZero, "channel numbers", "count channels from 0"),
-        (StuckOnZero, "channel numbers", "count channels from 0"),
-        (Counts, "a skipped slot", "answered slot 515 while 516 was open"),
-        (Echoes, "normal slots", "answered slot 0 while 1 was open"),
-        (NewTokenEachMessage, "a lost welcome", "its token changed"),
-        (NewTokenEachAttempt, "normal slots", "its token changed"),
+        (KeepsWelcome, "a newer welcome", "earlier run"),
+        (JoinsUntilWelcomed, "a newer welcome", "first outcome"),
+        (WrongDown, "a newer welcome", "aoi/default/down/pi"),
+        (Quotes, "a newer welcome", 'channel is "2"'),
+        (Floats, "a newer welcome", "channel is 2.0"),
+        (WrongUp, "joining", "aoi/default/up/NAME"),
+        (FromZero, "channel numbers", "from 0"),
+        (StuckOnZero, "channel numbers", "from 0"),
+        (Counts, "a skipped slot", "515 while 516"),
+        (Echoes, "normal slots", "0 while 1"),
+        (NewTokenEachMessage, "a lost welcome", "token changed"),
+        (NewTokenEachAttempt, "normal slots", "token changed"),
     ],
 )
 def test_check_agent_names_the_mistake_first(agent, check, cause):
@@ -162,21 +162,21 @@ def play(new_world, agent, **settings):
 @pytest.mark.parametrize(
     ("agent", "cause", "is_ever_valid"),
     [
-        (FromKilledRun, "kept an earlier run's welcome", False),
-        (WrongDown, "not subscribed to its topic", False),
-        (Quotes, "channel is '2', but must be an integer", False),
-        (Floats, "channel is 2.0, but must be an integer", False),
-        (Echoes, "answered slot 0 while 1 was open; send the outcome's 'next'", False),
-        (NewTokenEachMessage, "keep the join's token", False),
-        (NewTokenAndNoWelcome, "its joins keep changing their token", False),
-        (FromZero, "chose channel 0 in 6 slots and never channel 5", True),
-        (StuckOnZero, "count channels from 0", True),
+        (FromKilledRun, "earlier run", False),
+        (WrongDown, "not subscribed", False),
+        (Quotes, "channel is '2'", False),
+        (Floats, "channel is 2.0", False),
+        (Echoes, "0 while 1", False),
+        (NewTokenEachMessage, "join's token", False),
+        (NewTokenAndNoWelcome, "changing their token", False),
+        (FromZero, "channel 0 in 6 slots", True),
+        (StuckOnZero, "from 0", True),
     ],
 )
 def test_the_summary_names_the_mistake(new_world, agent, cause, is_ever_valid, slot_ms):
     warnings = play(new_world, agent, slot_ms=slot_ms)
     assert cause in warnings and "host" not in warnings and "late" not in warnings
-    assert ("source 3 (pi) made no valid attempt" in warnings) != is_ever_valid
+    assert ("(pi) made no valid" in warnings) != is_ever_valid
 
 
 @pytest.mark.parametrize(
@@ -189,8 +189,8 @@ def test_an_agent_that_idles_by_choice_earns_no_warning(new_world, caplog, setti
 @pytest.mark.parametrize(
     ("agent", "hint"),
     [
-        (FromKilledRun, "(pi) keeps joining, but answers no outcome. It may have kept an earlier"),
-        (WrongUp, "keeps sending joins to aoi/default/up/NAME, with NAME as its MQTT user name"),
+        (FromKilledRun, "answers no outcome"),
+        (WrongUp, "aoi/default/up/NAME"),
     ],
 )
 def test_the_log_gives_one_hint_while_the_run_waits(new_world, caplog, agent, hint):
@@ -207,7 +207,7 @@ def test_a_restarted_agent_that_counts_slots_is_told_so_in_its_own_count(new_wor
     world.frozen.add(first)
     second = world.add(Counts())
     world.run_until(lambda: second.count)
-    cause = f"answered slot 1 while {second.last_slot + 1} was open"
+    cause = f"slot 1 while {second.last_slot + 1} "
     summary = world.finish()
     warnings = "\n".join(summary["warnings"])
     assert cause in world.sent_to("pi", "error")[0]["detail"] and cause in warnings

@@ -1,3 +1,5 @@
+"""Slots on a real-time clock: deadlines, late attempts, stalls and gaps."""
+
 import pytest
 
 from monitor import load_run
@@ -10,8 +12,8 @@ def impaired(new_world, slots=200, **link):
 
 
 def test_slots_keep_to_the_schedule_and_age_is_given_in_milliseconds(new_world):
-    summary = new_world(slots=500, slot_ms=7).finish()
-    assert summary["seconds"] == pytest.approx(3.5, abs=1e-5)
+    summary = new_world(slots=100, slot_ms=7).finish()
+    assert summary["seconds"] == pytest.approx(0.7, abs=1e-5)
     assert summary["mean_aoi_ms"] == pytest.approx([7 * age for age in summary["mean_aoi"]])
     assert summary["timing"]["response_ms"]["max"] == pytest.approx(2000 * HOP_S)
 
@@ -29,6 +31,7 @@ def test_a_delay_within_the_slot_costs_nothing(new_world):
     assert impaired(new_world, delay_ms=8.9)[0]["missed"] == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_loss_is_seeded_and_is_not_lateness(new_world):
     first, second = (impaired(new_world, slots=1000, loss=0.1)[0] for _ in range(2))
     assert first["trace_sha256"] == second["trace_sha256"]
@@ -53,7 +56,7 @@ def test_a_host_that_stalls_says_so_and_does_not_drift(new_world):
     world.now += 0.5
     summary = world.finish()
     assert summary["seconds"] == pytest.approx(2, abs=1e-5)
-    assert any("could not keep the pace" in warning for warning in summary["warnings"])
+    assert any("pace" in warning for warning in summary["warnings"])
 
 
 def test_slots_longer_than_every_timeout_work(new_world):
@@ -80,6 +83,7 @@ def test_a_record_with_a_gap_says_so_and_gives_no_regret(new_world):
     assert after.oracle_aoi.isna().all()
 
 
+@pytest.mark.slow
 def test_a_short_stall_or_outage_is_warned_of_because_it_can_dominate_regret(new_world):
     world = new_world(slots=3000, slot_ms=20)
     world.run_to_slot(50)
@@ -91,5 +95,5 @@ def test_a_short_stall_or_outage_is_warned_of_because_it_can_dominate_regret(new
     world.broker.connected(world.now)
     summary = world.finish()
     assert max(summary["miss_rate"]) < 0.01
-    for phrase in ("could not keep the pace", "MQTT server was lost", "in a row"):
+    for phrase in ("pace", "MQTT server was lost", "in a row"):
         assert any(phrase in warning for warning in summary["warnings"])

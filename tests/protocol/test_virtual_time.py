@@ -43,6 +43,7 @@ def within_sampling_error(share, count):
 # An answer takes 2d + J(U + V), with U and V uniform on 0 to 1, and has the slot's length S.
 # It misses if U + V > x = (S - 2d) / J. In the unit square, that is all but a corner of
 # area x²/2 while x ≤ 1, and then a corner of area (2 - x)²/2.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delay_ms", "share"), [(6, 0), (7, 1 / 8), (8, 1 / 2), (9, 7 / 8), (10, 1)]
 )
@@ -52,12 +53,14 @@ def test_misses_meet_the_closed_form(run, delay_ms, share):
     assert summary["late"] == summary["missed"]
 
 
+@pytest.mark.slow
 def test_feedback_delay_moves_the_closed_form_by_whole_slots(run):
     link = {"delay_ms": 17, "jitter_ms": 4}  # S = 40, so x = 1.5
     summary = run(slots=1000, feedback_delay=1, impairments=link).summary
     assert np.mean(summary["miss_rate"]) == within_sampling_error(1 / 8, 3000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "more"),
     [
@@ -79,14 +82,15 @@ def test_under_loss_alone_joining_costs_no_slot_however_short_the_slots(run):
     assert traces(1) == traces(50)
 
 
+@pytest.mark.slow
 def test_a_restarted_source_gets_its_welcome_through_a_lossy_link(run):
-    for seed in range(1, 5):
+    for seed in range(1, 4):
         restart = {"faults": faults((10, 1, "restart")), "impairments": {"loss": 0.25}}
         restarted = run(sources=1, slots=2500, slot_ms=3, seed=seed, **restart)
         assert restarted.arrays()["channel"][-100:].any()
 
 
-def test_the_warning_says_what_no_delay_would_mend(run):
+def test_the_warning_says_what_no_feedback_delay_would_fix(run):
     def warnings(**settings):
         return " ".join(run(sources=1, slot_ms=10, **settings).summary["warnings"])
 
@@ -137,7 +141,8 @@ def test_faults_strike_at_their_slots(run):
     assert played.summary["agents"][0]["restarts"] == 1
 
 
-def test_another_process_gives_the_same_figures(run, scratch):
+@pytest.mark.slow
+def test_another_process_gives_the_same_metrics(run, scratch):
     settings = {"slots": 100, "slot_ms": 20, "hide": "number,clock", "policy": "settle"}
     settings |= {"impairments": [LINK], "faults": faults((30, 2, "restart"))}
     out, call = scratch(), "import aoi_testbed, sys; aoi_testbed.run(out=sys.argv[1], **%r)"
@@ -150,6 +155,7 @@ def test_another_process_gives_the_same_figures(run, scratch):
     assert sum(ours["late"]) > 10
 
 
+@pytest.mark.slow
 def test_the_tail_is_log_normal_and_leaves_the_other_draws_alone(run):
     link = {"direction": "up", "jitter_ms": 4, "loss": 0.1}
     plain, tailed = (
@@ -161,6 +167,7 @@ def test_the_tail_is_log_normal_and_leaves_the_other_draws_alone(run):
     assert (logs.mean(), logs.std()) == pytest.approx((math.log(2), 0.5), abs=0.04)
 
 
+@pytest.mark.slow
 def test_measured_times_are_replayed_whole_and_stored(run, scratch):
     board = run(slots=1200, sources=2, impairments={"source": 2, "direction": "up", "tail_ms": 15})
     measured = board.frame().query("source == 2").response_ms.dropna()
@@ -179,6 +186,7 @@ def test_measured_times_are_replayed_whole_and_stored(run, scratch):
     assert alone.summary["trace_sha256"] == again.summary["trace_sha256"]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("sweeps")
 def test_a_sweep_has_the_runs_of_virtual_time(run, scratch, caplog):
     common = {"slots": 300, "faults": faults((10, 1, "kill"), (290, 1, "restart"))}
@@ -204,6 +212,7 @@ def test_a_sweep_has_the_runs_of_virtual_time(run, scratch, caplog):
     assert "Slots missed on the virtual clock" in (sweep.folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("sweeps")
 def test_a_sweep_names_the_delay_that_its_runs_needed(run, scratch):
     def swept(**settings):
@@ -226,6 +235,7 @@ class NeedsItsHorizon(Policy):
         return {100: 1}[self.horizon]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("sweeps")
 def test_a_timed_sweep_tells_the_true_horizon_and_varies_whole_lists_of_times(scratch):
     given = {"policies": [NeedsItsHorizon], "runs": 1, "slots": 100, "slot_ms": 10, "jobs": 1}

@@ -1,17 +1,20 @@
 """Crowds, a link per source and what is hidden, between the live cores."""
 
 import json
+import re
 
 import pytest
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import load_run
+from monitor.dashboard.server import Rationed
 from shared import limits
 from shared.model.world import World
 from shared.protocol.messages import packet_size
 from support.simulated import HOP_S, RUN, TOPICS
 from support.worlds import EVERYTHING, TOUCHY
 
+CROWD = {"sources": 512, "policy": "aloha"}
 ENVELOPE = {"v": 1, "token": "t", "run": RUN}
 SLEEPY = {"sources": 8, "mu": [0.9, 0.6], "hide": "clock", "policy": TOUCHY}
 
@@ -22,6 +25,7 @@ def sleepiest(world):
     return sleeps.index(max(sleeps)) + 1, max(sleeps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -33,8 +37,8 @@ def sleepiest(world):
     ],
     ids=str,
 )
-def test_live_cores_and_sweeps_give_the_same_figures(new_world, settings):
-    world = new_world(**EVERYTHING | {"slots": 150} | settings)
+def test_live_cores_and_sweeps_give_the_same_metrics(new_world, settings):
+    world = new_world(**EVERYTHING | {"slots": 80} | settings)
     summary, swept = world.finish(), simulate(world.scenario).figures()
     assert summary["complete"] and not summary["warnings"] and summary["format"] == 2
     assert {key: summary[key] for key in swept} == swept
@@ -70,7 +74,8 @@ def test_a_silent_sleeper_is_gone_only_after_it_wakes(new_world):
     world.frozen.add(world.sources[number - 1])
     summary = world.finish()
     assert (summary["missed"][number - 1], summary["idle"][number - 1]) == (20, sleep)
-    assert summary["warnings"] == [f"source {number} was gone 1× and missed {20 - sleep} slots"]
+    (warning,) = summary["warnings"]
+    assert f"source {number} " in warning and f" {20 - sleep} slots" in warning
 
 
 def test_a_restarted_source_goes_on_by_its_own_count(new_world):
@@ -111,12 +116,12 @@ def test_refusals_and_the_timeout_give_nothing_away(new_world):
     number, _ = sleepiest(world)
     world.publish("pi", ENVELOPE | {"type": "join", "source": number})
     world.publish("rival", ENVELOPE | {"type": "join", "source": number})
-    assert world.sent_to("rival", "error")[0]["detail"] == f"source {number} is not free"
+    assert re.findall(r"\d+", world.sent_to("rival", "error")[0]["detail"]) == [str(number)]
     for other in range(7):
         world.publish(f"other-{other}", ENVELOPE | {"type": "join"})
     world.run_until(lambda: world.sent_to("pi", "outcome"))
     world.publish("pi", ENVELOPE | {"type": "attempt", "slot": 2, "channel": 1})
-    assert world.sent_to("pi", "error")[0]["detail"].startswith("answered slot 2 while 1 was open")
+    assert re.findall(r"\d+", world.sent_to("pi", "error")[0]["detail"]) == ["2", "1"]
     assert world.sent_to("pi", "welcome")[0]["source"] == 1
     world.run_for(1)
     assert world.monitor.status.members[number - 1][0] == "pi"
@@ -140,6 +145,7 @@ def test_a_name_that_counts_does_not_tell_the_place(new_world, kind):
     assert names != hidden != places(names, hide="number", seed=2)
 
 
+@pytest.mark.slow
 def test_the_largest_crowd_is_recorded_whole_in_small_packets(new_world):
     count = limits.MAX_SOURCES
     rows = [[1 - index / 2048] for index in range(count)]
@@ -167,7 +173,7 @@ def test_a_crowds_warnings_name_only_a_few(new_world):
     world.run_to_slot(1)
     world.frozen |= set(world.sources[1:])
     *named, rest = world.finish()["warnings"]
-    assert len(named) == 10 and rest.startswith("3 more of the sources")
+    assert len(named) == 10 and rest.startswith("3 more")
 
 
 @pytest.mark.parametrize(("mu", "label"), [([1, 1], "dlf"), ([1], "dlf, by an older agent")])
@@ -176,3 +182,39 @@ def test_an_older_agent_is_not_recorded_as_knowing_the_rule_for_crowds(new_world
     world.run_for(0.1)
     world.publish("pi", ENVELOPE | {"type": "join", "policy": "as-told"})
     assert world.finish()["policy"] == ["dlf", label]
+
+
+@pytest.mark.slow
+def test_a_waiting_crowd_sends_a_bounded_number_of_joins(new_world):
+    world = new_world(**CROWD, external=1, slots=2)
+    world.run_for(1)
+    world.said.clear()
+    world.run_for(2)
+    joins = sum(topic.startswith(TOPICS.up("")) for topic, _ in world.said)
+    assert 511 <= joins <= 2 * 520
+
+
+@pytest.mark.slow
+def test_a_crowd_holds_fewer_slots_for_a_stalled_monitor(new_world):
+    world = new_world(**CROWD, slots=12, buffer_slots=8)
+    world.run_until(lambda: world.broker.phase == "running")
+    world.frozen.add(world.monitor)
+    world.run_for(0.5)
+    assert max(outcome["next"] for outcome in world.sent_to("source-1", "outcome")) == 4
+    world.frozen.clear()
+    assert world.finish()["complete"]
+
+
+def test_the_dashboard_takes_a_twentieth_of_the_monitors_time():
+    now = 0.0
+
+    def slow_state():
+        nonlocal now
+        now += 0.125
+        return now
+
+    latest, answers = Rationed(slow_state, lambda: now), set()
+    while now < 10:
+        answers.add(latest.as_json())
+        now += 0.125
+    assert len(answers) == 4

@@ -1,6 +1,9 @@
 """The real cores on a simulated clock, joined by a network that a test can make misbehave."""
 
+import functools
 import json
+import tempfile
+from pathlib import Path
 
 from aoi_testbed.launch.in_memory_bus import InMemoryBus
 from aoi_testbed.launch.role_process import source_names, source_orders
@@ -17,8 +20,8 @@ RUN = "run1"
 HOP_S = 0.001
 
 
-class Page(list):
-    """The channel broker's notes, in memory."""
+class LogInMemory(list):
+    """Storage for the channel broker's write-ahead log."""
 
     def begin(self, record):
         self[:] = [record]
@@ -35,7 +38,7 @@ class World(InMemoryBus):
         self.said = []
         self.nodes = []
         self.names = source_names(self.scenario)
-        self.notes = Page()
+        self.log = LogInMemory()
         self.start_broker()
         self.monitor = self.add_monitor()
         self.sources = [self.add_source(m) for m in range(1, self.scenario.built_in + 1)]
@@ -45,10 +48,10 @@ class World(InMemoryBus):
         return super().add(node)
 
     def start_broker(self, run=RUN):
-        """With another `run`, it is started as by hand: nobody vouches for the one in the notes."""
-        notebook = WriteAheadLog(self.notes, self.notes)
+        """With another `run`, it must find out by itself whether the logged run is still there."""
+        wal = WriteAheadLog(self.log, self.log)
         self.broker = self.add(
-            ChannelBroker(self.scenario, TOPICS, run, True, True, self.names, notebook)
+            ChannelBroker(self.scenario, TOPICS, run, True, True, self.names, wal)
         )
 
     @property
@@ -109,3 +112,14 @@ class World(InMemoryBus):
         summary = self.monitor.recording.account.summary()
         self.monitor.recording.close()
         return summary
+
+
+def undisturbed_trace(**settings):
+    """The trace of a live run in which nothing goes wrong."""
+    return _trace(json.dumps(settings))
+
+
+@functools.cache
+def _trace(settings):
+    with tempfile.TemporaryDirectory() as folder:
+        return World(Path(folder), **json.loads(settings)).finish()["trace_sha256"]

@@ -1,4 +1,4 @@
-"""What the notes cost: lock-step at M=3 on processes, with them and without, by turns."""
+"""What the write-ahead log costs: lock-step at M=3 on processes, with it and without, by turns."""
 
 import multiprocessing
 import sys
@@ -27,7 +27,7 @@ def source(topics: Topics, name: str, endpoint: Endpoint) -> None:
     run_on_slot_path(SourceAgent(topics, name), endpoint)
 
 
-def measure(endpoint: Endpoint, keeps_notes: bool) -> tuple[float, float]:
+def measure(endpoint: Endpoint, keeps_log: bool) -> tuple[float, float]:
     """Slots per second, and the channel broker's seconds of CPU."""
     fork, topics = multiprocessing.get_context("fork").Process, Topics()
     with tempfile.TemporaryDirectory() as folder:
@@ -36,8 +36,8 @@ def measure(endpoint: Endpoint, keeps_notes: bool) -> tuple[float, float]:
         others.append(fork(target=lambda: run(run_monitor(plan, endpoint, topics))))
         for process in others:
             process.start()
-        notes, began = Path(folder, "notes") if keeps_notes else None, time.process_time()
-        run_channel_broker(Scenario(slots=SLOTS), topics, endpoint, notes, alone=True)
+        log_file, began = Path(folder, "log") if keeps_log else None, time.process_time()
+        run_channel_broker(Scenario(slots=SLOTS), topics, endpoint, log_file, alone=True)
         spent_s = time.process_time() - began
         for process in others:
             process.join()
@@ -52,6 +52,6 @@ if __name__ == "__main__":
             found = {keeps: measure(Endpoint(LOOPBACK, port), keeps) for keeps in order}
             rates.append(found[True][0] / found[False][0])
             cpus.append(found[True][1] / found[False][1])
-            print(f"with notes / without: rate {rates[-1]:.3f}, CPU {cpus[-1]:.3f}", flush=True)
-    print(f"the channel broker's CPU with notes / without, median: {median(cpus):.3f}")
+            print(f"with the log / without: rate {rates[-1]:.3f}, CPU {cpus[-1]:.3f}", flush=True)
+    print(f"the channel broker's CPU with the log / without, median: {median(cpus):.3f}")
     verdict("slot rate lost, %", 100 * (1 - median(rates)), "< 5", median(rates) > 0.95)

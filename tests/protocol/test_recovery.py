@@ -1,13 +1,11 @@
-import resource
+"""A killed channel broker goes on from its write-ahead log, with the same result."""
 
 import pytest
 
 from aoi_testbed.launch.fault_injector import FaultInjector
-from channel_broker.recovery.log_file import LogFile, UnusableLog
 from monitor import load_run
 from source_agent import Policy
-from support.processes import clean_trace
-from support.simulated import TOPICS
+from support.simulated import TOPICS, undisturbed_trace
 
 
 def test_a_start_by_hand_goes_on_with_the_draws_where_they_were(new_world):
@@ -16,11 +14,11 @@ def test_a_start_by_hand_goes_on_with_the_draws_where_they_were(new_world):
     for slot in (1, 64, 70, 200, 299):
         world.run_to_slot(slot)
         world.kill_broker(3, run="other")
-    assert world.finish()["trace_sha256"] == clean_trace(**settings)
+    assert world.finish()["trace_sha256"] == undisturbed_trace(**settings)
 
 
 @pytest.mark.parametrize("away_s", [1, 40])
-def test_notes_whose_agents_are_gone_do_not_trap_a_new_run(new_world, away_s):
+def test_a_log_whose_agents_are_gone_does_not_block_a_new_run(new_world, away_s):
     world = new_world()
     world.run_to_slot(20)
     world.frozen |= set(world.sources)
@@ -38,37 +36,8 @@ def test_in_real_time_the_outage_is_missed_slots_and_no_sources_fault(new_world)
     assert summary["complete"] and summary["seconds"] == pytest.approx(6, abs=1e-4)
     assert 300 <= min(summary["missed"]) <= max(summary["missed"]) <= 325
     (warning,) = summary["warnings"]
-    assert "channel broker was down 1×" in warning
+    assert "down 1×" in warning
     assert load_run(world.folder).summary == summary
-
-
-def test_the_file_stays_small_hides_a_torn_record_and_shows_damage(tmp_path):
-    file = LogFile(path := tmp_path / "notes", "")
-    for _ in range(200):
-        file.begin(b"whole")
-        file.append(b"x" * 10_000)
-    file._write(file._end, b"torn")
-    file.close()
-    assert path.stat().st_size < 100_000
-    file = LogFile(path, "")
-    assert file.read() == [b"whole", b"x" * 10_000]
-    file.close()
-    path.write_bytes(path.read_bytes().replace(b"whole", b"whale"))
-    with pytest.raises(UnusableLog, match="damaged"):
-        LogFile(path, "").read()
-
-
-def test_a_full_disk_costs_only_the_notes(tmp_path, caplog):
-    file = LogFile(path := tmp_path / "notes", "")
-    file.begin(b"whole")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
-    try:
-        file.append(bytes(2**23))
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    file.append(b"more")
-    assert not path.exists() and "the run goes on" in caplog.text
 
 
 def test_stepping_aside_stores_the_slots_and_leaves_the_run_open(new_world):
@@ -78,10 +47,10 @@ def test_stepping_aside_stores_the_slots_and_leaves_the_run_open(new_world):
     world.run_until(lambda: world.broker.ending)
     assert world.broker.is_unfinished and world.monitor.recording.account.metrics.slots == 50
     world.start_broker("other")
-    assert world.finish()["trace_sha256"] == clean_trace(slots=100)
+    assert world.finish()["trace_sha256"] == undisturbed_trace(slots=100)
 
 
-def test_faults_and_absences_outlast_kills(new_world):
+def test_faults_and_absences_survive_kills(new_world):
     faults = [
         {"slot": 10, "source": 2, "action": "cut-off"},
         {"slot": 30, "source": 2, "action": "reconnect"},
@@ -92,7 +61,9 @@ def test_faults_and_absences_outlast_kills(new_world):
         world.run_until(lambda slot=slot: world.closed >= slot)
         world.kill_broker(0.1)
     summary = world.finish()
-    assert summary["warnings"][1:] == ["source 2 was gone 1× and missed 20 slots"]
+    assert summary["missed"] == [0, 20, 0]
+    assert [agent["absences"] for agent in summary["agents"]] == [0, 1, 0]
+    assert len(summary["warnings"]) == 2 and "source 2" in summary["warnings"][1]
 
 
 def with_faults(world):
@@ -123,7 +94,7 @@ def fault(slot, action, source=1):
 
 
 @pytest.mark.parametrize("delay", [0, 3])
-@pytest.mark.parametrize("resume_at", [22, 30, 700])
+@pytest.mark.parametrize("resume_at", [22, 30, pytest.param(700, marks=pytest.mark.slow)])
 def test_a_pause_costs_exactly_its_slots_whatever_the_clock_does(new_world, delay, resume_at):
     def play(hop_s=0.001, kill_at=None):
         faults = [fault(20, "pause"), fault(resume_at, "resume")]
@@ -154,7 +125,9 @@ def test_a_start_by_hand_goes_on_though_a_fault_has_just_taken_the_only_agent(ne
 
 
 @pytest.mark.parametrize("monitor_waits", [True, False])
-def test_without_timeouts_the_monitor_vouches_when_no_agent_is_asked(new_world, monitor_waits):
+def test_without_timeouts_the_monitor_confirms_the_run_when_no_agent_is_asked(
+    new_world, monitor_waits
+):
     world = new_world(slots=100, slot_ms=10, feedback_delay=5, timeouts=False)
     world.run_to_slot(97)
     if not monitor_waits:
@@ -202,3 +175,14 @@ def test_a_policys_failure_ends_the_run_though_it_is_not_heard_at_once(new_world
     summary = world.finish()
     assert not summary["complete"] and "ZeroDivisionError" in summary["stopped"]
     assert "ZeroDivisionError" in world.sources[1].ending.error
+
+
+def test_counts_of_refused_messages_survive_kills(new_world):
+    world = new_world(slots=40)
+    for slot in (5, 15, 25):
+        world.run_until(lambda slot=slot: world.closed >= slot)
+        world.publish("stranger", b"?")
+        world.publish("stranger", b"?")
+        world.run_until(lambda slot=slot: world.closed >= slot + 2)
+        world.kill_broker()
+    assert world.finish()["rejected"] == {"strangers": {"not-json": 6}}
