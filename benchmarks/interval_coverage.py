@@ -24,12 +24,12 @@ def judge(regrets: list[int], truth: float) -> tuple[bool, ...]:
     sample = Sample()
     for regret in regrets:
         sample.add(regret)
-    figures = sample.figures()
-    low, high = figures["interval"]
+    statistics = sample.statistics()
+    low, high = statistics["interval"]
     return (
         low <= truth <= high,
         truth > high,
-        abs(figures["mean"] - truth) <= figures["ci95"],
+        abs(statistics["mean"] - truth) <= statistics["ci95"],
         len(regrets) < FEW_RUNS,
         dominant_runs(regrets) > 0,
     )

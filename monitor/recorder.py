@@ -1,7 +1,9 @@
 """Turns the channel broker's batches into a run's folder."""
 
 import contextlib
+import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,23 +15,26 @@ from shared.errors import TestbedError
 from shared.protocol.records import Batch, Header, decode_states
 
 
-def unpack(batch: Batch) -> SlotBlock:
+def unpack(*batches: Batch) -> SlotBlock:
+    """One block from consecutive batches, which together hold at least one slot."""
+
+    def joined(field: str) -> list[Any]:
+        return list(itertools.chain.from_iterable(getattr(batch, field) for batch in batches))
+
+    states = decode_states(joined("states"))
     channel, acquired, success, aoi, response, decision = (
-        np.reshape(column, (len(batch.states), -1))
-        for column in (
-            *(batch.channel, batch.acquired, batch.success, batch.aoi),
-            *(batch.response_us, batch.decision_us),
-        )
+        np.reshape(joined(field), (len(states), -1))
+        for field in ("channel", "acquired", "success", "aoi", "response_us", "decision_us")
     )
-    opened, closed, lateness = np.array([batch.opened_us, batch.closed_us, batch.lateness_us])
+    opened, closed, lateness = np.array([*map(joined, ("opened_us", "closed_us", "lateness_us"))])
     times = SlotTimes(opened, closed, lateness, response, decision, np.zeros_like(success))
-    states, readings = decode_states(batch.states), tuple(batch.readings)
-    return SlotBlock(batch.first_slot, states, channel, acquired, success, aoi, times, readings)
+    first_slot, readings = batches[0].first_slot, tuple(joined("readings"))
+    return SlotBlock(first_slot, states, channel, acquired, success, aoi, times, readings)
 
 
 class RunRecorder:
     def __init__(self, folder: Path, header: Header) -> None:
-        """Start the record, or take it up again where a killed monitor left it."""
+        """Start the record, or continue it where a killed monitor left it."""
         self.folder = folder
         lacking = f"{folder} lacks the slots stored so far; give the monitor its first --out"
         if header.confirmed and not (folder / DATABASE).exists():
@@ -55,9 +60,9 @@ class RunRecorder:
         try:
             late = self._store.append(batch, block)
         except DatabaseBusy as error:
-            self.account.held_up_by = str(error)
+            self.account.write_error = str(error)
             raise
-        self.account.held_up_by = None
+        self.account.write_error = None
         if block:
             self.account.add(block)
         self.account.add_late(late)
@@ -67,7 +72,7 @@ class RunRecorder:
 
     def abandon(self, reason: str) -> None:
         """Mark the record as cut short, as far as the disk still allows."""
-        reason = self.account.held_up_by or reason
+        reason = self.account.write_error or reason
         self._store.meta["stopped"] = reason
         with contextlib.suppress(TestbedError):
             self._store.note_stop(reason)

@@ -12,7 +12,8 @@ from monitor.report.chart import Chart, finished
 from monitor.report.page import Page
 from monitor.report.sweep_figures import Cells, regret_against, regret_bands, spacing
 from monitor.summaries.run_text import aligned, list_text, number
-from monitor.summaries.sweep_summary import RANKING_METHOD, instance_title, ranking_table
+from monitor.summaries.sweep_ranking import RANKING_METHOD
+from monitor.summaries.sweep_text import instance_title, ranking_table
 from shared.model.closed_forms import dlf_regret_bound, iid_age, round_robin_age
 
 

@@ -15,7 +15,8 @@ from monitor.storage.run_store import DATABASE, RunStore
 from monitor.storage.sweep_store import SWEEP_DATABASE, SWEEP_SUMMARY, SweepStore
 from monitor.summaries.run_summary import SUMMARY, RunSummary
 from monitor.summaries.run_text import describe
-from monitor.summaries.sweep_summary import describe_sweep, summarise_sweep
+from monitor.summaries.sweep_summary import summarise_sweep
+from monitor.summaries.sweep_text import describe_sweep
 from shared.errors import InputError
 from shared.model.world import World
 from shared.system.files import user_path

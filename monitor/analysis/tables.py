@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from monitor.metrics.per_source import swept_metrics
 from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.timing import AgeInTime
 from monitor.storage.run_store import RunStore
 from monitor.storage.sweep_store import Cell, SweepStore
-from monitor.summaries.sweep_summary import PER_SOURCE, miss_rate, value_text
+from monitor.summaries.sweep_summary import miss_rate
+from monitor.summaries.sweep_text import value_text
 from shared.config.scenario import Rows
 from shared.kernel import Ints
 from shared.model.oracles import ORACLES, Oracle, oracles_of
@@ -129,19 +131,16 @@ def _rows_text(rows: Rows, order: tuple[int, ...]) -> str:
     return ";".join(" ".join(str(row[n]) for n in order) for row in rows)
 
 
-def _over_sources(key: str, values: list[Any] | None) -> float | None:
-    return None if values is None or None in values else float(PER_SOURCE[key](values))
-
-
 def _sweep_rows(store: SweepStore, index: int) -> Iterator[dict[str, Any]]:
     """Lists are written as their flags take them."""
     cell = store.cells[index]
     scenario = cell.scenario
     source_mu = functools.cache(functools.partial(_rows_text, scenario.source_mu))
     weights = " ".join(map(str, scenario.weights))
+    metrics = swept_metrics()
     for run in store.runs(index):
         regrets = {f"regret_{_snake(name)}": run["regret_against"][name] for name in ORACLES}
-        of_sources = {key: _over_sources(key, run.get(key)) for key in PER_SOURCE}
+        of_sources = {metric.key: metric.combined(run.get(metric.key)) for metric in metrics}
         row = {
             "cell": index + 1,
             "policy": cell.label,

@@ -4,8 +4,6 @@ Age is a sawtooth. A tooth that climbs from s to p holds each of those ages once
 ends give the whole distribution: a peak at p counts +1, and a floor at s − 1 counts −1.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -49,21 +47,16 @@ def _count_ages(aoi: Row, success: Row, limit: int, totals: Row, short_ends: Row
         )
 
 
-def ratios(totals: NDArray[Any], counts: Ints) -> list[float | None]:
-    pairs = zip(totals.tolist(), counts.tolist(), strict=True)
-    return [total / count if count else None for total, count in pairs]
-
-
 class AgeHistogram:
-    """Of consecutive slots from the first."""
+    """Counts consecutive slots, from the first. Each public array has an entry per source."""
 
     def __init__(self, scenario: Scenario, run: Runner) -> None:
         self._limit = scenario.age_limit
         self._run = run
         self._slots = 0
         self._totals = np.zeros((6, scenario.sources), np.int64)
-        self.sums, self._highest, self._above = self._totals[:3]
-        self._deliveries, self._peak_sums, self._latest = self._totals[3:]
+        self.sums, self.highest, self.above_limit = self._totals[:3]
+        self.deliveries, self.peak_sums, self._latest = self._totals[3:]
         self._long = 1 if run is in_python and scenario.sources > _MANY_SOURCES else _SHORT
         self._short = np.zeros((scenario.sources, self._long + 1), np.int64)
         # The count and the sum of the ends in each bin. It widens as ages grow.
@@ -75,7 +68,7 @@ class AgeHistogram:
         self._run(_count_ages, block.aoi, block.success, limit, self._totals, self._short)
         if (needed := self._bins_reached()) > (width := self._ends.shape[2]):
             self._ends = np.pad(self._ends, ((0, 0), (0, 0), (0, 2 * needed - width)))
-        if self._highest.max() >= self._long:
+        if self.highest.max() >= self._long:
             self._add_long_ends(entering, block.aoi[0])
             self._add_long_ends(block.aoi[:-1].ravel(), block.aoi[1:].ravel())
 
@@ -88,7 +81,7 @@ class AgeHistogram:
             np.add.at(self._ends[1], bins, sign * ends[long])
 
     def _bins_reached(self) -> int:
-        return int(np.searchsorted(BIN_EDGES, self._highest.max())) + 1
+        return int(np.searchsorted(BIN_EDGES, self.highest.max())) + 1
 
     def _cumulative_ends(self) -> Ints:
         self._ends[0, :, : self._long] = self._short[:, :-1]
@@ -103,28 +96,21 @@ class AgeHistogram:
         return above
 
     def tail(self) -> tuple[Ints, NDArray[np.float64]]:
+        """Ages from 1, and for each the share of slots with a larger age, a column per source.
+
+        The shares are exact. Above 1,000, only ages of three significant digits are listed.
+        """
         bins = np.arange(1, self._bins_reached())
         above = self._slots_above(self._cumulative_ends(), bins[:, None])
         return BIN_EDGES[bins], above / max(self._slots, 1)
 
-    def _p99(self, cumulative: Ints) -> Ints:
-        """By bisection, since a crowd's table is too large to scan after every run."""
-        low, high = np.zeros_like(self._highest), np.searchsorted(BIN_EDGES, self._highest)
+    def p99(self) -> Ints:
+        """Found by bisection, since the table of many sources is slow to scan after every run."""
+        cumulative = self._cumulative_ends()
+        low, high = np.zeros_like(self.highest), np.searchsorted(BIN_EDGES, self.highest)
         for _ in range(int(high.max()).bit_length()):
             middle = (low + high) // 2
             is_enough = self._slots_above(cumulative, middle) * 100 <= self._slots
             low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
-        p99: Ints = np.minimum(BIN_EDGES[high], self._highest)
+        p99: Ints = np.minimum(BIN_EDGES[high], self.highest)
         return p99
-
-    def figures(self, attempts: Ints) -> dict[str, list[Any]]:
-        cumulative = self._cumulative_ends()
-        deliveries = self._deliveries
-        judged_slots = np.full_like(deliveries, self._slots if self._limit else 0)
-        return {
-            "peak_aoi": ratios(self._peak_sums, deliveries),
-            "p99_aoi": self._p99(cumulative).tolist(),
-            "max_aoi": self._highest.tolist(),
-            "violation": ratios(self._above, judged_slots),
-            "attempts_per_delivery": ratios(attempts, deliveries),
-        }

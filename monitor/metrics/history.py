@@ -1,4 +1,4 @@
-"""A whole run's ages, response times and upsets, in bounded memory.
+"""A whole run's ages, response times and faults, in bounded memory.
 
 The run is cut into equal stretches, which double in length as it grows. Each keeps its highest
 values, so no peak is lost, and the result does not depend on how the slots were batched.

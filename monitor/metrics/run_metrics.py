@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.metrics.age_histogram import AgeHistogram
+from monitor.metrics.per_source import SOURCE_METRICS, SourceCounts
 from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.sums import CumulativeCurve, by_source, stretch_totals
 from monitor.metrics.timing import AgeTimeMetrics
@@ -49,29 +50,54 @@ def _count(
     return collisions, lost, outside
 
 
+class _OracleReplay:
+    """Replays the world's oracles on the recorded channel states, and adds up their ages."""
+
+    def __init__(self, world: World, run: Runner, weights: NDArray[np.float64] | None) -> None:
+        self.names, twins = oracles_of(world), twins_in(world)
+        self.regret_curve = CumulativeCurve(len(self.names))
+        self.age_sums = np.zeros((len(self.names), world.scenario.sources), np.int64)
+        self.highest_age = np.zeros(world.scenario.sources, np.int64)  # of the first oracle
+        self._weights = weights
+        self._played_as = [twins.get(name, name) for name in self.names]
+        self._oracles = {name: Oracle(name, world, run) for name in self.names if name not in twins}
+
+    def add(self, block: SlotBlock) -> None:
+        ages = {
+            name: oracle.play(block.first_slot, block.states).aoi
+            for name, oracle in self._oracles.items()
+        }
+        sums = {name: by_source(np.add, table) for name, table in ages.items()}
+        self.age_sums += [sums[name] for name in self._played_as]
+        highest = by_source(np.maximum, ages[self._played_as[0]])
+        self.highest_age = np.maximum(self.highest_age, highest)
+
+        def regrets(starts: Ints) -> Any:
+            totals = {
+                name: stretch_totals(each, starts, self._weights) for name, each in ages.items()
+            }
+            ours = stretch_totals(block.aoi, starts, self._weights)
+            return np.subtract(ours, [totals[name] for name in self._played_as]).T
+
+        self.regret_curve.add(len(block), regrets)
+
+
 class RunMetrics:
     def __init__(self, scenario: Scenario, run: Runner = in_python) -> None:
         self.scenario = scenario
         self.world = world = World(scenario)
-        self.slots = 0
-        self.last_slot = 0
+        self.slots = self.last_slot = 0
         self.gaps: list[list[int]] = []
-        self._twins = twins_in(world)
         self._run = run
-        self.oracles = oracles_of(world)  # the columns of `regret_curve`
-        self.regret_curve = CumulativeCurve(len(self.oracles))
+        self._weights = None if set(world.weights) == {1} else np.array(world.weights)
+        self._replay = _OracleReplay(world, run, self._weights)
+        self.oracles = self._replay.names  # the columns of `regret_curve`
+        self.regret_curve = self._replay.regret_curve
         self.age_curve = CumulativeCurve(scenario.sources)
         self.pulls = np.zeros((scenario.sources, scenario.channels + 1), dtype=np.int64)
-        self._replays = {
-            name: Oracle(name, world, run) for name in self.oracles if name not in self._twins
-        }
-        self._weights = None if set(world.weights) == {1} else np.array(world.weights)
-        self._ages = AgeHistogram(scenario, run)
-        self._age_times = AgeTimeMetrics(scenario)
-        self._age_sum_after_gap, self._idle, self._oracle_peak = np.zeros(
-            (3, scenario.sources), np.int64
-        )
-        self._oracle_age_sums = np.zeros((len(self.oracles), scenario.sources), np.int64)
+        self.ages = AgeHistogram(scenario, run)
+        self._ages_in_ms = AgeTimeMetrics(scenario)
+        self._age_sum_after_gap, self._idle = np.zeros((2, scenario.sources), np.int64)
         self._collisions = self._lost = self._outside = 0
         self._trace = hashlib.sha256()
 
@@ -82,7 +108,7 @@ class RunMetrics:
         self.last_slot = block.first_slot + len(block) - 1
         self._trace.update(trace_bytes(block.channel, block.acquired, block.success))
         if block.times:
-            self._age_times.add(block)
+            self._ages_in_ms.add(block)
         self._count_picks(block)
         if not block.channel.all():
             self._idle += by_source(np.add, block.idle(self.world))
@@ -90,33 +116,14 @@ class RunMetrics:
         if self.gaps:
             self._age_sum_after_gap += by_source(np.add, block.aoi)
         else:
-            self._replay_oracles(block)
-            self._ages.add(block)
+            self._replay.add(block)
+            self.ages.add(block)
             self.age_curve.add(len(block), lambda starts: np.add.reduceat(block.aoi, starts))
-
-    def _replay_oracles(self, block: SlotBlock) -> None:
-        ages = {
-            name: oracle.play(block.first_slot, block.states).aoi
-            for name, oracle in self._replays.items()
-        }
-        played_as = [self._twins.get(name, name) for name in self.oracles]
-        sums = {name: by_source(np.add, table) for name, table in ages.items()}
-        self._oracle_age_sums += [sums[name] for name in played_as]
-        self._oracle_peak = np.maximum(self._oracle_peak, by_source(np.maximum, ages[played_as[0]]))
-
-        def regrets(starts: Ints) -> Any:
-            totals = {
-                name: stretch_totals(each, starts, self._weights) for name, each in ages.items()
-            }
-            ours = stretch_totals(block.aoi, starts, self._weights)
-            return np.subtract(ours, [totals[name] for name in played_as]).T
-
-        self.regret_curve.add(len(block), regrets)
 
     def _count_picks(self, block: SlotBlock) -> None:
         sources, width = self.pulls.shape
-        for span, chances in self.world.spans(block.first_slot, len(block)):
-            mu = chances.rows[0]
+        for span, table in self.world.spans(block.first_slot, len(block)):
+            mu = table.rows[0]
             is_outside = np.append(False, mu < np.sort(mu)[-min(sources, len(mu))])
             picks = block.channel[span], block.acquired[span]
             scratch = np.full(width, -1)
@@ -126,34 +133,44 @@ class RunMetrics:
             self._outside += counts[2]
 
     def _weighted(self, sums: Ints) -> float:
-        """From whole numbers, so that it does not depend on how the slots came in blocks."""
+        """The sums are whole numbers, so the result does not depend on the blocks' sizes."""
         return int(sums.sum()) if self._weights is None else math.fsum(sums * self._weights)
 
-    def age_tail(self) -> tuple[Ints, NDArray[np.float64]]:
-        """Ages from 1, and for each the share of slots with a larger age, a column per source.
+    @property
+    def _is_whole(self) -> bool:
+        return self.slots > 0 and not self.gaps
 
-        The shares are exact, and are of the slots before any gap. Above 1,000, only ages of three
-        significant digits are listed.
-        """
-        return self._ages.tail()
+    def _counts(self) -> SourceCounts:
+        return SourceCounts(
+            slots=np.full(self.scenario.sources, self.slots),
+            attempts=self.slots - self.pulls[:, 0],
+            age_sum=self.ages.sums + self._age_sum_after_gap,
+            oracle_age_sum=self._replay.age_sums[0],
+            oracle_highest_age=self._replay.highest_age,
+            ages=self.ages,
+            ages_in_ms=self._ages_in_ms,
+        )
 
-    def figures_in_ms(self) -> dict[str, Any]:
-        """Apart from `figures`, which a trace alone decides. Slots without times give None."""
-        extremes = self._age_times.extremes()
-        unknown = dict.fromkeys(extremes, [None] * self.scenario.sources)
-        return {"mean_aoi_ms": self._age_times.means(), **(unknown if self.gaps else extremes)}
+    def _per_source(self, counts: SourceCounts, needs_clock: bool) -> dict[str, Any]:
+        return {
+            metric.key: metric.values(counts, self.scenario, self._is_whole)
+            for metric in SOURCE_METRICS
+            if metric.needs_clock == needs_clock
+        }
+
+    def clock_metrics(self) -> dict[str, Any]:
+        """The per-source metrics that depend on the slots' times, and not on the trace alone."""
+        return self._per_source(self._counts(), needs_clock=True)
 
     def figures(self) -> dict[str, Any]:
-        """What the slots so far add up to. A figure that cannot be known is None."""
-        known = self.slots > 0 and not self.gaps
-        age_sum = self._ages.sums + self._age_sum_after_gap
+        """The metrics of the slots so far. One that cannot be known is None."""
+        known, counts = self._is_whole, self._counts()
         regrets: dict[str, float | None] = dict.fromkeys(ORACLES)
-        for name, sums in zip(self.oracles, self._oracle_age_sums, strict=True):
-            regrets[name] = self._weighted(age_sum - sums) if known else None
-        missed, oracle_sum = self.pulls[:, 0], self._oracle_age_sums[0]
-        ages = age_sum / max(self.slots, 1)
-        unknown = [None] * len(ages)
-        of_ages = self._ages.figures(self.slots - missed)
+        for name, sums in zip(self.oracles, self._replay.age_sums, strict=True):
+            regrets[name] = self._weighted(counts.age_sum - sums) if known else None
+        missed, oracle_sum = self.pulls[:, 0], counts.oracle_age_sum
+        per_source = self._per_source(counts, needs_clock=False)
+        ages = np.array(per_source["mean_aoi"])
         return {
             "slots": self.slots,
             "gaps": self.gaps,
@@ -162,13 +179,11 @@ class RunMetrics:
             "regret_against": regrets,
             "best_rotation_exact": self.scenario.sources <= EXACT_ROTATION_SOURCES,
             "collisions": self._collisions,
-            "total_aoi": self._weighted(age_sum) / self.slots if self.slots else None,
+            "total_aoi": self._weighted(counts.age_sum) / self.slots if self.slots else None,
             "oracle_total_aoi": self._weighted(oracle_sum) / self.slots if known else None,
-            "mean_aoi": ages.tolist() if self.slots else unknown,
-            "oracle_mean_aoi": (oracle_sum / self.slots).tolist() if known else unknown,
+            **{key: per_source.pop(key) for key in ("mean_aoi", "oracle_mean_aoi")},
             "age_limit": self.scenario.age_limit,
-            **{key: values if known else unknown for key, values in of_ages.items()},
-            "oracle_max_aoi": self._oracle_peak.tolist() if known else unknown,
+            **per_source,
             "fairness": float(ages.mean() ** 2 / (ages**2).mean()) if self.slots else None,
             "missed": missed.tolist(),
             "idle": self._idle.tolist(),

@@ -25,7 +25,7 @@ class SlotTimes:
 @dataclass(frozen=True)
 class SlotBlock:
     first_slot: int
-    states: NDArray[np.uint16]  # see Chances. A column per channel; the rest have one per source
+    states: NDArray[np.uint16]  # see MuTable. A column per channel; the rest have one per source
     channel: Ints  # 0 in a missed slot
     acquired: Flags
     success: Flags

@@ -15,12 +15,17 @@ _CURVE_POINTS = 512
 _WIDE_ROW = 256
 
 
+def ratios(totals: NDArray[Any], counts: Ints) -> list[float | None]:
+    pairs = zip(totals.tolist(), counts.tolist(), strict=True)
+    return [total / count if count else None for total, count in pairs]
+
+
 def by_source(operation: np.ufunc, table: NDArray[Any]) -> Ints:
-    """numpy is slow down a few columns, so several slots are first laid side by side."""
+    """Reduce each column. numpy is slow on a narrow table, so it is first reshaped wider."""
     sources = table.shape[1]
-    abreast = max(_WIDE_ROW // sources, 1)
-    whole = len(table) - len(table) % abreast
-    folded = operation.reduce(table[:whole].reshape(-1, abreast * sources), initial=0)
+    per_row = max(_WIDE_ROW // sources, 1)
+    whole = len(table) - len(table) % per_row
+    folded = operation.reduce(table[:whole].reshape(-1, per_row * sources), initial=0)
     reduced: Ints = operation.reduce(np.vstack([folded.reshape(-1, sources), table[whole:]]))
     return reduced
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.metrics.age_histogram import ratios
 from monitor.metrics.slot_block import SlotBlock
-from monitor.metrics.sums import BIN_EDGES
+from monitor.metrics.sums import BIN_EDGES, ratios
 from shared.config.scenario import Scenario
 from shared.kernel import Flags, Ints
 from shared.limits import MAX_FEEDBACK_DELAY
@@ -46,9 +45,12 @@ class TimeHistogram:
             "max": largest / 1e3,
         }
 
+    def by_source(self) -> list[dict[str, float] | None]:
+        return [self.figures(slice(index, index + 1)) for index in range(len(self._largest))]
+
 
 class AgeInTime:
-    """From the opening of the slot in which the age was 0 to the opening of this one."""
+    """Converts a recorded age a in slot t to the time from slot t − a's opening to slot t's."""
 
     _KEPT_SLOTS = 4096
 
@@ -80,11 +82,11 @@ class AgeInTime:
 
 
 class AgeTimeMetrics:
-    """Age in milliseconds. Lock-step has only the mean, as its times tell of the host alone."""
+    """Age in milliseconds. Lock-step has only the mean, since its times measure only the host."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._clock = AgeInTime(scenario)
-        self._spread = TimeHistogram(scenario.sources) if scenario.slot_ms else None
+        self._histogram = TimeHistogram(scenario.sources) if scenario.slot_ms else None
         self._sums_us, self._peak_sums_us = np.zeros((2, scenario.sources))
         self._slots, self._deliveries = np.zeros((2, scenario.sources), np.int64)
 
@@ -92,21 +94,21 @@ class AgeTimeMetrics:
         ages = self._clock.microseconds(block)
         self._slots += len(block)
         self._sums_us += ages.sum(axis=0)
-        if self._spread:
-            self._spread.add(ages)
+        if self._histogram:
+            self._histogram.add(ages)
             self._peak_sums_us += (ages * block.success).sum(axis=0)
             self._deliveries += block.success.sum(axis=0)
 
     def means(self) -> list[float | None]:
         return _mean_ms(self._sums_us, self._slots)
 
-    def extremes(self) -> dict[str, list[Any]]:
-        columns = (slice(index, index + 1) for index in range(len(self._slots)))
-        spreads = [self._spread and self._spread.figures(each) for each in columns]
-        return {
-            "peak_aoi_ms": _mean_ms(self._peak_sums_us, self._deliveries),
-            **{f"{key}_aoi_ms": [each and each[key] for each in spreads] for key in ("p99", "max")},
-        }
+    def mean_peaks(self) -> list[float | None]:
+        return _mean_ms(self._peak_sums_us, self._deliveries)
+
+    def percentile(self, name: str) -> list[float | None]:
+        """`name` is p50, p99 or max."""
+        found = self._histogram.by_source() if self._histogram else [None] * len(self._slots)
+        return [times[name] if times else None for times in found]
 
 
 def _mean_ms(sums_us: Any, counts: Ints) -> list[float | None]:
@@ -152,20 +154,22 @@ class DelaysNeeded:
         np.add.at(self._counts, (columns, needed.astype(np.int64)), 1)
 
     def smallest(self, sources: list[int], share_late: float) -> int:
-        """Leaves at most that share of each source's answers late. It may be above the limit."""
+        """The least delay that leaves at most that share of answers late. It may be too large."""
         served = self._counts[np.subtract(sources, 1)].cumsum(axis=1)
         answers = served[:, -1:]
         return int((answers - served <= share_late * answers).all(axis=0).argmax())
 
 
 class TimingMetrics:
+    """Response and decision times, late attempts, and how well the host kept the pace."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.response = TimeHistogram(scenario.sources)
         self.delays_needed = DelaysNeeded(scenario) if scenario.slot_ms else None
-        self._decision = TimeHistogram(scenario.sources)
+        self.decision = TimeHistogram(scenario.sources)
         self._lateness = TimeHistogram(1)
         self._half_slot_us = (scenario.slot_ms or 0) * 500
-        self._late = np.zeros(scenario.sources, dtype=np.int64)
+        self.late = np.zeros(scenario.sources, dtype=np.int64)
         self._last_slot = self._overruns = self._elapsed_us = 0
 
     def add(self, block: SlotBlock) -> None:
@@ -174,34 +178,33 @@ class TimingMetrics:
         self.response.add(times.response)
         if self.delays_needed:
             self.delays_needed.add(block)
-        self._decision.add(times.decision)
+        self.decision.add(times.decision)
         self._lateness.add(times.lateness[:, None])
-        self._late += times.late.sum(axis=0)
+        self.late += times.late.sum(axis=0)
         self._overruns += int((times.lateness > self._half_slot_us).sum())
         self._last_slot, self._elapsed_us = int(block.slots[-1]), int(times.closed[-1])
 
     def add_late(self, late: list[tuple[int, int, int, int]]) -> None:
-        """Attempts for slots that were added as unanswered."""
+        """Count attempts that arrived after their slots had been added as unanswered."""
         slot, source, response, decision = np.array(late, dtype=np.int64).reshape(-1, 4).T
-        np.add.at(self._late, source - 1, 1)
+        np.add.at(self.late, source - 1, 1)
         self.response.add_to(source - 1, response)
         if self.delays_needed:
             self.delays_needed.add_to(slot, source - 1, response, late=True)
-        self._decision.add_to(source[decision >= 0] - 1, decision[decision >= 0])
+        self.decision.add_to(source[decision >= 0] - 1, decision[decision >= 0])
 
-    def figures(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         seconds = self._elapsed_us / 1e6
-        columns = [slice(index, index + 1) for index in range(len(self._late))]
         return {
             "seconds": seconds,
             "slots_per_second": self._last_slot / seconds if seconds else None,
-            "late": self._late.tolist(),
+            "late": self.late.tolist(),
             "timing": {
                 "response_ms": self.response.figures(),
-                "decision_ms": self._decision.figures(),
+                "decision_ms": self.decision.figures(),
                 "lateness_ms": self._lateness.figures(),
                 "overrun_slots": self._overruns,
-                "response_ms_by_source": [self.response.figures(each) for each in columns],
-                "decision_ms_by_source": [self._decision.figures(each) for each in columns],
+                "response_ms_by_source": self.response.by_source(),
+                "decision_ms_by_source": self.decision.by_source(),
             },
         }

@@ -13,7 +13,7 @@ from monitor.report.run_catalogue import read_run, run_catalogue
 from monitor.report.style import own_style
 from monitor.report.sweep_axes import REGRET, along
 from monitor.report.sweep_catalogue import across_instances, chosen, of_instance
-from monitor.summaries.sweep_summary import by_instance
+from monitor.summaries.sweep_text import by_instance
 from shared.errors import InputError
 
 

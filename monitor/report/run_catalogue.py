@@ -67,7 +67,7 @@ def run_catalogue(account: PlottedRun, summary: dict[str, Any]) -> Catalogue:
         charts["ages-by-source"] = partial(age_figures.ages_by_source, summary)
     if not metrics.gaps:
         charts["tail"] = partial(
-            age_figures.age_tail, *metrics.age_tail(), metrics.slots, scenario.age_limit
+            age_figures.age_tail, *metrics.ages.tail(), metrics.slots, scenario.age_limit
         )
     charts["sawtooth"] = partial(
         age_figures.sawtooth, account.stretch, account.stretch_ages, summary

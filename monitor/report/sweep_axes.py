@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from monitor.report.chart import Chart
 from monitor.report.style import REGRET_LABEL, as_label, line_style, log_scale, marker
-from monitor.summaries.sweep_summary import is_of_policy, point_text, value_text
+from monitor.summaries.sweep_ranking import is_of_policy
+from monitor.summaries.sweep_text import point_text, value_text
 from shared.config.parsing import suggestion
 from shared.errors import InputError, printable
 

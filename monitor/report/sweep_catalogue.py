@@ -13,7 +13,7 @@ from monitor.report.options import Options
 from monitor.report.sweep_axes import MISSED, REGRET, Cell, along, axes_of
 from monitor.report.sweep_figures import Cells
 from monitor.storage.sweep_store import SweepStore
-from monitor.summaries.sweep_summary import by_instance
+from monitor.summaries.sweep_text import by_instance
 from shared.config.parsing import keyword
 from shared.errors import InputError, printable
 

@@ -12,14 +12,9 @@ from monitor.report.sweep_catalogue import across_instances, chosen, of_instance
 from monitor.report.sweep_figures import Cells
 from monitor.storage.sweep_store import SweepStore
 from monitor.summaries.run_text import NEGATIVE_REGRET, distinct_oracles, number, oracle_title
-from monitor.summaries.sweep_summary import (
-    RANKING_METHOD,
-    by_instance,
-    instance_title,
-    ranking_table,
-    summarise_sweep,
-    with_interval,
-)
+from monitor.summaries.sweep_ranking import RANKING_METHOD
+from monitor.summaries.sweep_summary import summarise_sweep
+from monitor.summaries.sweep_text import by_instance, instance_title, ranking_table, with_interval
 
 # These keep the page quick to make and small enough to send.
 _MOST_WITH_EVERY_FIGURE = 4

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterable
 from typing import Any
 
+from monitor.metrics.per_source import SOURCE_METRICS, SourceMetric
 from monitor.summaries.run_warnings import CAVEATS, missed_by_fault
 from shared.config.scenario import Scenario
 from shared.errors import printable
@@ -30,12 +31,8 @@ NEGATIVE_REGRET = (
     "A negative regret means that the sources were younger than under the oracle. "
     "It is no lower bound, and one run can be lucky."
 )
-
-
 _MOST_ROWS = 12
-
 _WORST_ROWS = 5
-
 _MOST_LISTED = 16
 
 
@@ -100,12 +97,12 @@ def oracle_title(name: str, summary: dict[str, Any]) -> str:
     return f"{name} (a heuristic order)" if is_heuristic else name
 
 
-def distinct_oracles(figures: dict[str, Any]) -> list[str]:
-    """Those of a run or a cell that are worth showing: its own, then others that have a regret.
+def distinct_oracles(metrics: dict[str, Any]) -> list[str]:
+    """The oracles to show for a run or a cell: its own, then others that have a regret.
 
     With one μ and equal weights max-weight is oldest-first, and only one of the two is named.
     """
-    own, regrets = figures["oracle"], figures["regret_against"]
+    own, regrets = metrics["oracle"], metrics["regret_against"]
     names = [own, *(name for name in regrets if name != own and regrets[name] is not None)]
     twin = "oldest-first" if own == "max-weight" else "max-weight"
     are_twins = regrets["max-weight"] == regrets["oldest-first"]
@@ -135,12 +132,12 @@ def _wasted_text(summary: dict[str, Any]) -> str:
     return ", ".join([*parts, f"{sum(missed_by_fault(summary)):,} missed"])
 
 
-def clock_text(figures: dict[str, Any]) -> str:
-    """Of a run or a cell."""
-    if not figures["slot_ms"]:
+def clock_text(metrics: dict[str, Any]) -> str:
+    """Takes a run's summary or a sweep's cell."""
+    if not metrics["slot_ms"]:
         return "lock-step"
-    return f"{figures['slot_ms']:g} ms slots" + " on a virtual clock" * bool(
-        figures["virtual_time"]
+    return f"{metrics['slot_ms']:g} ms slots" + " on a virtual clock" * bool(
+        metrics["virtual_time"]
     )
 
 
@@ -171,18 +168,22 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return [(name, text) for name, text in rows.items() if text]
 
 
+def _has_column(metric: SourceMetric, values: list[Any] | None) -> bool:
+    """A metric that applies only in some scenarios has no column in the others."""
+    return values is not None and (not metric.applies or any(v is not None for v in values))
+
+
 def _columns(summary: dict[str, Any]) -> dict[str, tuple[list[Any], str]]:
-    """By title, each source's value and its format. No values, no column."""
+    """By title, each source's value and its format. An empty list has no column."""
     rows = summary["source_mu"]
     return {
         "weight": (summary["weights"], "g"),
         "best mu": ([max(row) for row in rows], ".3g"),
-        "mean age": (summary["mean_aoi"], ",.3f"),
-        "in ms": (summary["mean_aoi_ms"], ",.2f"),
-        "oracle's": (summary["oracle_mean_aoi"], ",.3f"),
-        "p99": (summary["p99_aoi"], ",.0f"),
-        "max": (summary["max_aoi"], ",.0f"),
-        f"above {summary['age_limit']}": (summary["age_limit"] and summary["violation"], ".2%"),
+        **{
+            metric.label.format_map(summary): (summary[metric.key], metric.format)
+            for metric in SOURCE_METRICS
+            if metric.label and _has_column(metric, summary.get(metric.key))
+        },
         "idle": (summary["idle"] if any(summary["idle"]) else [], ",.0f"),
         "missed": (missed_by_fault(summary), ",.0f"),
         "late": (summary["late"], ",.0f"),
@@ -190,7 +191,7 @@ def _columns(summary: dict[str, Any]) -> dict[str, tuple[list[Any], str]]:
 
 
 def source_table(summary: dict[str, Any], whole: bool = False) -> list[list[str]]:
-    """A row of titles, then a row per source. Of many: the worst, then the spread over all."""
+    """A row of titles, then a row per source. Many sources are cut to the worst and a spread."""
     columns = {title: (each, form) for title, (each, form) in _columns(summary).items() if each}
     is_cut = not whole and summary["sources"] > _MOST_ROWS
 
@@ -206,8 +207,8 @@ def source_table(summary: dict[str, Any], whole: bool = False) -> list[list[str]
         rows.append([str(index + 1), agent["name"] or "-", policy, *cells.values()])
     if is_cut:
         spreads = [[text(each, form) for each in spread(all_)] for all_, form in columns.values()]
-        for title, *figures in zip(("lowest", "median", "highest"), *spreads, strict=True):
-            rows.append([title, "", "", *figures])
+        for title, *texts in zip(("lowest", "median", "highest"), *spreads, strict=True):
+            rows.append([title, "", "", *texts])
     return rows
 
 
@@ -237,6 +238,12 @@ def describe_event(event: Event) -> str:
         "lost-events": "some events were not recorded",
     }[event.kind]
     return f"slot {event.slot:,}: {what}"
+
+
+def as_table(rows: list[dict[str, str]]) -> list[list[str]]:
+    """A row of titles, then the rows. A column that is empty in every row is left out."""
+    titles = [title for title in rows[0] if any(row[title] for row in rows)]
+    return [titles, *([row[title] or "-" for title in titles] for row in rows)]
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

@@ -1,14 +1,16 @@
-"""What a reader of a run's figures should know before quoting them.
+"""What a reader of a run's metrics should know before quoting them.
 
 Regret grows with the square of a streak of missed slots, so one short stall can outweigh all that
 the policy did. A small share of misses is therefore not enough to pass without a warning.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from monitor.metrics.timing import DelaysNeeded
+from monitor.metrics.run_counter import RunCounter
 from shared.limits import MAX_FEEDBACK_DELAY
+from shared.protocol.topics import describe_source
 
 _TOLERATED_SHARE = 0.01
 _TOLERATED_STREAK = 5
@@ -24,36 +26,57 @@ CAVEATS = {
 }
 
 
-class Downtime(NamedTuple):
-    """What the channel broker's outages cost a run in real time."""
-
-    outages: int
-    slots: int
-    missed: list[int]  # by each source, in those slots
+def missed_by_fault(metrics: dict[str, Any]) -> list[int]:
+    """Each source's missed slots, less those in which it was idle."""
+    return [missed - idle for missed, idle in zip(metrics["missed"], metrics["idle"], strict=True)]
 
 
-def without_downtime(summary: dict[str, Any], downtime: Downtime) -> dict[str, Any]:
-    """The summary as far as the sources answer for it."""
-    missed = [all_ - down for all_, down in zip(summary["missed"], downtime.missed, strict=True)]
-    starved = [
-        m for m in summary["starved"] if downtime.missed[m - 1] < summary["max_aoi"][m - 1] / 2
-    ]
+def run_warnings(summary: dict[str, Any], counter: RunCounter, is_old: bool) -> Iterator[str]:
+    """An old run gets no warning about devices or delays."""
+    yield from (f"source {m}'s policy {CAVEATS[kind]}" for kind, m in counter.caveats.items())
+    yield from _record_warnings(summary, counter)
+    summary = _without_downtime(summary, counter.misses.while_down.tolist())
+    if not is_old:
+        yield from _device_warnings(summary, counter)
+    missed, streaks = missed_by_fault(summary), counter.misses.longest.tolist()
+    yield from _first_few(
+        (_about_source(summary, m + 1, missed[m], streaks[m]) for m in range(len(missed))),
+        "sources missed slots, were starved or restarted; "
+        "see the summary's 'miss_rate', 'starved' and 'agents'",
+    )
+    if not is_old:
+        yield from _delay_warnings(summary, counter)
+    unapplied = len(counter.scenario.faults) - counter.event_counts["fault"]
+    if summary["complete"] and unapplied:
+        yield f"{unapplied} of the scenario's faults were not applied in time"
+
+
+def _first_few(by_source: Iterable[Iterable[str]], about_the_rest: str) -> Iterator[str]:
+    """The warnings of the first sources that have any, and one line for the other sources."""
+    troubled = [found for found in map(list, by_source) if found]
+    for found in troubled[:_SOURCES_NAMED]:
+        yield from found
+    if unnamed := len(troubled[_SOURCES_NAMED:]):
+        yield f"{unnamed} more of the {about_the_rest}"
+
+
+def _without_downtime(summary: dict[str, Any], while_down: list[int]) -> dict[str, Any]:
+    """Sources are not blamed for slots that they missed while the channel broker was down."""
+    missed = [total - down for total, down in zip(summary["missed"], while_down, strict=True)]
+    starved = [m for m in summary["starved"] if while_down[m - 1] < summary["max_aoi"][m - 1] / 2]
     return summary | {"missed": missed, "starved": starved}
 
 
-def missed_by_fault(figures: dict[str, Any]) -> list[int]:
-    return [missed - idle for missed, idle in zip(figures["missed"], figures["idle"], strict=True)]
-
-
-def record_warnings(summary: dict[str, Any], outages: int, downtime: Downtime) -> Iterator[str]:
-    if any(downtime.missed):
+def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[str]:
+    restarts, misses = counter.event_counts["broker-back"], counter.misses
+    if misses.while_down.any():
         yield (
-            f"the channel broker was down {downtime.outages}×, over {downtime.slots} slots; the "
-            f"{sum(downtime.missed)} attempts missed in them are not the sources' fault"
+            f"the channel broker was down {restarts}×, over {misses.slots_down} slots; the "
+            f"{misses.while_down.sum()} attempts missed in them are not the sources' fault"
         )
-    if downtime.outages and not summary["slot_ms"]:
+    if restarts and not summary["slot_ms"]:
         yield (
-            f"the channel broker was down {downtime.outages}×; that changes no slot, but counts in "
+            f"the channel broker was down {restarts}×; that changes no slot, but counts in "
             "the run's seconds, its speed and the ages in milliseconds"
         )
     if summary["feedback_delay"] >= summary["planned_slots"]:
@@ -72,72 +95,52 @@ def record_warnings(summary: dict[str, Any], outages: int, downtime: Downtime) -
                 f"the host could not keep the pace: {overruns} of {slots} slots closed over half a "
                 f"slot late (at worst {lateness['max']:,.1f} ms), so misses may be its fault"
             )
-        if outages:
+        if outages := counter.event_counts["server-back"]:
             yield f"the MQTT server was lost {outages}×, and slots were missed meanwhile"
     if refused := sum(sum(counts.values()) for counts in summary["rejected"].values()):
         yield f"{refused} messages were refused; the summary's 'rejected' says why"
 
 
-def source_warnings(summary: dict[str, Any], longest_streaks: list[int]) -> Iterator[str]:
-    """Of a crowd, only the first few sources are named."""
-    each = enumerate(zip(missed_by_fault(summary), longest_streaks, strict=True), 1)
-    troubled = [found for source, misses in each if (found := [*_about(summary, source, *misses)])]
-    for found in troubled[:_SOURCES_NAMED]:
-        yield from found
-    if unnamed := len(troubled[_SOURCES_NAMED:]):
-        yield (
-            f"{unnamed} more of the sources missed slots, were starved or restarted; "
-            "see the summary's 'miss_rate', 'starved' and 'agents'"
-        )
-
-
 class DelayAdvice(NamedTuple):
     delay: int
-    serves_all: bool  # of the late answers
-    unanswered: int  # slots of the same sources, if they are many
+    serves_all: bool  # whether every late answer would have been in time
+    unanswered: int  # the slots that those sources never answered, or 0 if they are few
 
 
-def _cannot_keep_up(summary: dict[str, Any], decision_ms: float) -> bool:
-    return bool(decision_ms > summary["slot_ms"])
+def _late_sources(counter: RunCounter) -> dict[int, bool]:
+    """The index of each source with late answers, and whether it decides slower than a slot."""
+    decision, slot_ms = counter.timing.decision, counter.scenario.slot_ms or math.inf
+    late = counter.timing.late.nonzero()[0].tolist()
+    times = {m: decision.figures(slice(m, m + 1)) for m in late}
+    return {m: bool(each and each["p50"] > slot_ms) for m, each in times.items()}
 
 
-def delay_needed(
-    summary: dict[str, Any],
-    longest_streaks: list[int],
-    decisions_ms: list[float],
-    needed: DelaysNeeded,
-) -> DelayAdvice | None:
-    """For the sources that late answers cost too many slots.
+def delay_needed(metrics: dict[str, Any], counter: RunCounter) -> DelayAdvice | None:
+    """The feedback_delay that would help the sources that late answers cost too many slots.
 
-    An absence is not a slow link, and no delay serves a source that falls ever further behind.
+    An absence is not a slow link, and no delay helps a source that falls ever further behind.
     """
-    missed, late = missed_by_fault(summary), summary["late"]
+    missed, late = missed_by_fault(metrics), counter.timing.late
     slow = [
-        index + 1
-        for index, streak in enumerate(longest_streaks)
-        if late[index]
-        and not summary["agents"][index]["absences"]
-        and not _cannot_keep_up(summary, decisions_ms[index])
-        and _are_too_many(summary, missed[index], streak)
+        m + 1
+        for m, is_too_slow in _late_sources(counter).items()
+        if not is_too_slow
+        and not counter.agents[m]["absences"]
+        and _are_too_many(metrics, missed[m], counter.misses.longest[m])
     ]
-    if not slow:
+    if not slow or not (needed := counter.timing.delays_needed):
         return None
     for_most, for_all = (needed.smallest(slow, share) for share in (_TOLERATED_SHARE, 0))
-    delay = for_most if for_most > summary["feedback_delay"] else for_all
+    delay = for_most if for_most > counter.scenario.feedback_delay else for_all
     unanswered = int(sum(missed[m - 1] - late[m - 1] for m in slow))
-    are_many = unanswered > _TOLERATED_SHARE * summary["slots"] * len(slow)
+    are_many = unanswered > _TOLERATED_SHARE * metrics["slots"] * len(slow)
     return DelayAdvice(delay, delay == for_all, unanswered * are_many)
 
 
-def delay_warnings(
-    summary: dict[str, Any], longest_streaks: list[int], needed: DelaysNeeded
-) -> Iterator[str]:
-    spreads = summary["timing"]["decision_ms_by_source"]
-    decisions_ms = [spread["p50"] if spread else 0.0 for spread in spreads]
-    each = zip(decisions_ms, summary["late"], strict=True)
-    if any(late and _cannot_keep_up(summary, decision_ms) for decision_ms, late in each):
+def _delay_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[str]:
+    if any(_late_sources(counter).values()):
         yield TOO_SLOW_FOR_ANY_DELAY
-    if not (advice := delay_needed(summary, longest_streaks, decisions_ms, needed)):
+    if not (advice := delay_needed(summary, counter)):
         return
     if advice.delay > MAX_FEEDBACK_DELAY:
         yield BEYOND_ANY_DELAY
@@ -153,7 +156,7 @@ def delay_warnings(
 
 
 def is_shut_out(peak_age: int, longest_streak: int) -> bool:
-    """Whether a starved source has the others to blame. If not, its misses are the news."""
+    """Whether other sources caused a starved source's age, and not its own missed slots."""
     return longest_streak < peak_age / 2
 
 
@@ -161,7 +164,9 @@ def _are_too_many(summary: dict[str, Any], missed: int, longest_streak: int) -> 
     return bool(missed > _TOLERATED_SHARE * summary["slots"] or longest_streak > _TOLERATED_STREAK)
 
 
-def _about(summary: dict[str, Any], source: int, missed: int, longest_streak: int) -> Iterator[str]:
+def _about_source(
+    summary: dict[str, Any], source: int, missed: int, longest_streak: int
+) -> Iterator[str]:
     agent, late = (summary[key][source - 1] for key in ("agents", "late"))
     if agent["absences"]:
         yield f"source {source} was gone {agent['absences']}× and missed {missed} slots"
@@ -176,3 +181,42 @@ def _about(summary: dict[str, Any], source: int, missed: int, longest_streak: in
         )
     if agent["restarts"]:
         yield f"source {source} restarted {agent['restarts']}× with fresh statistics"
+
+
+def _device_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[str]:
+    """Name the mistakes that the record shows in outside agents."""
+    devices = range(counter.scenario.built_in + 1, counter.scenario.sources + 1)
+    if not all(counter.agents[source - 1]["name"] for source in devices):
+        yield from (f"refused a message from {detail}" for detail in counter.refusals.get(None, []))
+    yield from _first_few(
+        (_about_device(summary, counter, source) for source in devices),
+        "devices seem mistaken; see 'pulls' and 'rejected'",
+    )
+
+
+def _about_device(summary: dict[str, Any], counter: RunCounter, source: int) -> Iterator[str]:
+    scenario, world = counter.scenario, counter.metrics.world
+    refusals = counter.refusals.get(source, [])
+    agent, pulls, idle, late = (summary[k][source - 1] for k in ("agents", "pulls", "idle", "late"))
+    who = describe_source(source, agent["name"])
+    yield from (f"refused a message from {who}: {detail}" for detail in refusals)
+    waited = world.sleeps[source - 1] + scenario.feedback_delay
+    asked, chose_idle = summary["slots"] - waited, max(idle - waited, 0)
+    valid = sum(pulls) + chose_idle
+    if asked > 0 and not valid:
+        if refusals:
+            why = "its messages were refused"
+        elif late:
+            why = f"{late} came late"
+        else:
+            why = (
+                "it answered no outcome. It may have stopped, kept an earlier run's welcome, "
+                "or not subscribed to its topic"
+            )
+        yield f"{who} made no valid attempt in the whole run: {why}"
+    # Within one round of turns, a right agent may not have reached the last channel yet.
+    elif chose_idle and not pulls[-1] and valid > max(scenario.sources, scenario.channels):
+        yield (
+            f"{who} chose channel 0 in {chose_idle} slots and never channel {len(pulls)}, so it "
+            "may count channels from 0. They count from 1, and 0 sends nothing"
+        )

@@ -1,4 +1,4 @@
-"""One figure over many runs: its mean, its quantiles, and an interval that allows for skew."""
+"""One metric over many runs: its mean, its quantiles, and an interval that allows for skew."""
 
 import math
 from array import array
@@ -12,7 +12,7 @@ LEVEL = 0.05
 FEW_RUNS = 30  # below this, a sample often lacks the rare runs that decide the mean
 
 _QUANTILES = 5, 25, 75, 95
-_KEPT_NUMBERS = 2**20  # every run of a single figure; the first 2,048 or more of a curve
+_KEPT_NUMBERS = 2**20  # every run of a single metric; the first 2,048 or more of a curve
 _RUNS_TO_TRUST_THE_LOWEST = 6  # that all lie above the mean then has a chance under 2.5%
 _ONE_IN = 10
 
@@ -41,7 +41,7 @@ class Means:
 
 
 class Sample:
-    """Of a number, or of a curve point by point. Moments run (Welford), so memory is bounded."""
+    """Values of a number, or of a curve point by point. Welford's method keeps memory bounded."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -64,8 +64,8 @@ class Sample:
         self._cubes = self._cubes + shift * (square * (self._count - 2) - 3 * self._squares)
         self._squares = self._squares + square
 
-    def figures(self, least: Any = -math.inf, most: Any = math.inf) -> dict[str, Any] | None:
-        """The figure cannot lie outside `least` and `most`, and so neither does its `interval`.
+    def statistics(self, least: Any = -math.inf, most: Any = math.inf) -> dict[str, Any] | None:
+        """The metric cannot lie outside `least` and `most`, and so neither does its `interval`.
 
         `ci95` is the half-width of Student's interval. One run has no spread.
         """

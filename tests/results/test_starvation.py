@@ -5,7 +5,7 @@ import pytest
 from aoi_testbed.sweeps.workers import play
 from monitor import load_sweep
 from monitor.storage.sweep_store import Cell, SweepStore
-from monitor.summaries.sweep_summary import describe_sweep
+from monitor.summaries.sweep_text import describe_sweep
 from shared.config.scenario import build_scenario
 
 

@@ -14,11 +14,11 @@ from shared.config.scenario import build_scenario
 SKEWED = np.random.default_rng(1).lognormal(5, 1, 60)
 
 
-def figures_of(values, *bounds):
+def statistics_of(values, *bounds):
     sample = Sample()
     for value in np.asarray(values).tolist():
         sample.add(value)
-    return sample.figures(*bounds)
+    return sample.statistics(*bounds)
 
 
 def swept(folder, runs, change=lambda run: run, **settings):
@@ -29,11 +29,11 @@ def swept(folder, runs, change=lambda run: run, **settings):
 
 
 def test_a_sample_without_skew_has_students_interval():
-    figures = figures_of([5, 1, 3, 2, 4])
-    assert figures["median"] == 3
-    assert figures["quantiles"] == {"5": 1.2, "25": 2, "75": 4, "95": 4.8}
-    assert figures["interval"] == pytest.approx([3 - figures["ci95"], 3 + figures["ci95"]])
-    assert figures_of([7, 7])["interval"] == [7, 7] and figures_of([7])["interval"] is None
+    found = statistics_of([5, 1, 3, 2, 4])
+    assert found["median"] == 3
+    assert found["quantiles"] == {"5": 1.2, "25": 2, "75": 4, "95": 4.8}
+    assert found["interval"] == pytest.approx([3 - found["ci95"], 3 + found["ci95"]])
+    assert statistics_of([7, 7])["interval"] == [7, 7] and statistics_of([7])["interval"] is None
 
 
 def test_the_long_tails_end_solves_halls_equation():
@@ -45,21 +45,21 @@ def test_the_long_tails_end_solves_halls_equation():
         transformed = u + skew * u**2 / 3 + skew**2 * u**3 / 27 + skew / 6 / count
         return count**0.5 * transformed + stats.t.ppf(0.975, count - 1)
 
-    figures = figures_of(SKEWED)
-    low, high = figures["interval"]
-    assert (low, high) == pytest.approx((mean - figures["ci95"], optimize.brentq(hall, 0, 1e4)))
-    assert figures_of(-SKEWED)["interval"] == pytest.approx([-high, -low])
+    found = statistics_of(SKEWED)
+    low, high = found["interval"]
+    assert (low, high) == pytest.approx((mean - found["ci95"], optimize.brentq(hall, 0, 1e4)))
+    assert statistics_of(-SKEWED)["interval"] == pytest.approx([-high, -low])
 
 
 def test_an_interval_keeps_to_what_is_possible():
-    figures = figures_of([800 + run for run in range(19)] + [170_000])
-    assert figures["mean"] - figures["ci95"] < -7000 and figures["interval"][0] == 800
-    assert figures_of([0.1, 0.9], 0, 1)["interval"] == [0, 1]
+    found = statistics_of([800 + run for run in range(19)] + [170_000])
+    assert found["mean"] - found["ci95"] < -7000 and found["interval"][0] == 800
+    assert statistics_of([0.1, 0.9], 0, 1)["interval"] == [0, 1]
 
 
 @pytest.mark.parametrize("weights", [[1, 1, 1], [0.1, 0.2, 0.3], [5, 1, 2]], ids=str)
 @pytest.mark.parametrize("slots", [4, 200])
-def test_every_interval_of_two_runs_keeps_to_what_its_figure_can_be(tmp_path, weights, slots):
+def test_every_interval_of_two_runs_keeps_to_what_its_metric_can_be(tmp_path, weights, slots):
     (cell,) = swept(tmp_path, 2, policy="dlf", slots=slots, weights=weights).summary["cells"]
     never_served = np.cumsum(np.arange(1, slots + 1)) * sum(weights)
     ages = sum(weights), never_served[-1] / slots
@@ -73,14 +73,14 @@ def test_every_interval_of_two_runs_keeps_to_what_its_figure_can_be(tmp_path, we
 
 
 def test_a_curve_keeps_only_its_first_runs_and_only_for_the_median(monkeypatch):
-    alone = figures_of(SKEWED)
+    alone = statistics_of(SKEWED)
     monkeypatch.setattr(statistics, "_KEPT_NUMBERS", 40)
-    curve = figures_of(np.column_stack([0 * SKEWED, SKEWED]))
+    curve = statistics_of(np.column_stack([0 * SKEWED, SKEWED]))
     assert curve["median"] == pytest.approx([0, np.median(SKEWED[:20])])
     assert np.transpose(curve["interval"]).tolist() == [[0, 0], pytest.approx(alone["interval"])]
 
 
-def test_a_source_that_lacks_a_figure_in_one_run_has_no_mean():
+def test_a_source_that_lacks_a_metric_in_one_run_has_no_mean():
     means = Means()
     for run in ([1, 2], [2, None], [3, 2]):
         means.add(run)
@@ -107,7 +107,7 @@ def test_a_sweep_warns_of_dominant_runs_and_of_too_few(scratch):
 
 
 @pytest.mark.parametrize("clock", [{}, {"slot_ms": 20, "virtual_time": True}], ids=str)
-def test_cells_and_rows_have_the_figures_per_source(tmp_path, clock):
+def test_cells_and_rows_have_the_metrics_per_source(tmp_path, clock):
     runs = []
     sweep = swept(tmp_path, 3, lambda run: runs.append(run) or run, age_limit=2, **clock)
     (cell,), rows = sweep.summary["cells"], sweep.frame()

@@ -12,7 +12,7 @@ from support.worlds import recounted_ages
 KEYS = "peak_aoi", "p99_aoi", "max_aoi", "violation", "attempts_per_delivery"
 
 
-def tallied(success, cuts, channel=None, opened_ms=None, skipped=None, **settings):
+def counted(success, cuts, channel=None, opened_ms=None, skipped=None, **settings):
     slots, sources = success.shape
     metrics = RunMetrics(build_scenario({"sources": sources, "mu": [0.5] * sources} | settings))
     channel = np.tile(np.arange(1, sources + 1), (slots, 1)) if channel is None else channel
@@ -35,7 +35,7 @@ CHANNEL = np.array([[1, 0, 1, 1, 1, 1], [2] * 6]).T
 
 @pytest.mark.parametrize("cuts", [(), (2, 3), range(1, 6)])
 def test_a_short_trace_by_hand(cuts):
-    metrics = tallied(SUCCESS, cuts, CHANNEL, [0, 10, 25, 30, 40, 50], age_limit=2, slot_ms=10)
+    metrics = counted(SUCCESS, cuts, CHANNEL, [0, 10, 25, 30, 40, 50], age_limit=2, slot_ms=10)
     assert {key: metrics.figures()[key] for key in KEYS} == {
         "peak_aoi": [(3 + 1) / 2, None],
         "p99_aoi": [3, 6],
@@ -43,10 +43,10 @@ def test_a_short_trace_by_hand(cuts):
         "violation": [1 / 6, 4 / 6],
         "attempts_per_delivery": [5 / 2, None],
     }
-    ages, shares = metrics.age_tail()
+    ages, shares = metrics.ages.tail()
     assert ages.tolist() == [1, 2, 3, 4, 5, 6]
     assert (6 * shares.T).tolist() == [[3, 1, 0, 0, 0, 0], [5, 4, 3, 2, 1, 0]]
-    assert metrics.figures_in_ms() == {  # 10 20 35 5 10 20, and 10 20 35 40 50 60
+    assert metrics.clock_metrics() == {  # 10 20 35 5 10 20, and 10 20 35 40 50 60
         "mean_aoi_ms": [16.6667, 35.8333],
         "peak_aoi_ms": [(35 + 5) / 2, None],
         "p99_aoi_ms": [35, 60],
@@ -58,24 +58,24 @@ def test_a_short_trace_by_hand(cuts):
 def test_ages_that_end_with_a_delivery_in_the_last_slot_count_once(cuts):
     success = np.ones((200, 1), bool)
     success[-4:-1] = False  # 197 slots have age 1, and the last three have 2, 3 and 4
-    metrics = tallied(success, cuts)
-    ages, shares = metrics.age_tail()
+    metrics = counted(success, cuts)
+    ages, shares = metrics.ages.tail()
     assert ages.tolist() == [1, 2, 3, 4]
     assert shares[:, 0].tolist() == [3 / 200, 2 / 200, 1 / 200, 0]
     assert metrics.figures()["p99_aoi"] == [2]
 
 
 def test_what_cannot_be_known_is_none():
-    assert tallied(SUCCESS, ()).figures()["violation"] == [None, None]
-    figures = tallied(SUCCESS, (2, 3), skipped=2, age_limit=2).figures()
-    assert [figures[key] for key in KEYS] == [[None, None]] * 5
-    assert figures["mean_aoi"] == [7 / 5, 18 / 5]
+    assert counted(SUCCESS, ()).figures()["violation"] == [None, None]
+    found = counted(SUCCESS, (2, 3), skipped=2, age_limit=2).figures()
+    assert [found[key] for key in KEYS] == [[None, None]] * 5
+    assert found["mean_aoi"] == [7 / 5, 18 / 5]
 
 
-def test_a_source_has_the_same_figures_among_many():
+def test_a_source_has_the_same_metrics_among_many():
     success = np.random.default_rng(1).random((300, 100)) < np.geomspace(0.9, 0.01, 100)
-    many = tallied(success, (4, 100), 1 * success, mu=[0.5]).figures()
-    few = tallied(success[:, ::33], (), 1 * success[:, ::33], mu=[0.5]).figures()
+    many = counted(success, (4, 100), 1 * success, mu=[0.5]).figures()
+    few = counted(success[:, ::33], (), 1 * success[:, ::33], mu=[0.5]).figures()
     assert [many[key][::33] for key in KEYS] == [few[key] for key in KEYS]
 
 
@@ -84,24 +84,24 @@ def test_long_ages_agree_with_counting_every_slot(cuts):
     success = np.random.default_rng(1).random((6000, 3)) < [0.3, 0.02, 0]
     success[[1233, 4577], 2] = True
     aoi = recounted_ages(success)
-    metrics = tallied(success, cuts, age_limit=1235)
-    figures, (ages, shares) = metrics.figures(), metrics.age_tail()
+    metrics = counted(success, cuts, age_limit=1235)
+    found, (ages, shares) = metrics.figures(), metrics.ages.tail()
     assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
-    assert figures["violation"] == (aoi > 1235).mean(axis=0).tolist()
-    assert figures["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
+    assert found["violation"] == (aoi > 1235).mean(axis=0).tolist()
+    assert found["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
     exact = np.sort(aoi, axis=0)[-61].tolist()
-    assert exact[2] == 3284 and figures["p99_aoi"] == [*exact[:2], 3290]
+    assert exact[2] == 3284 and found["p99_aoi"] == [*exact[:2], 3290]
 
 
 def test_one_source_on_one_channel_follows_the_geometric_law():
     keys = {"sources": 1, "mu": [0.3], "policy": "random", "slots": 400_000, "age_limit": 5}
     metrics = simulate(build_scenario(keys))
-    figures, (ages, shares) = metrics.figures(), metrics.age_tail()
+    found, (ages, shares) = metrics.figures(), metrics.ages.tail()
     assert shares[:10, 0] == pytest.approx(0.7 ** ages[:10], rel=0.05)
-    assert figures["violation"] == [pytest.approx(0.7**5, rel=0.02)]
-    assert figures["p99_aoi"] == [13]  # 0.7¹² = 0.0138 and 0.7¹³ = 0.0097
+    assert found["violation"] == [pytest.approx(0.7**5, rel=0.02)]
+    assert found["p99_aoi"] == [13]  # 0.7¹² = 0.0138 and 0.7¹³ = 0.0097
     for key in ("peak_aoi", "attempts_per_delivery"):
-        assert figures[key] == [pytest.approx(1 / 0.3, rel=0.01)]
+        assert found[key] == [pytest.approx(1 / 0.3, rel=0.01)]
 
 
 @pytest.mark.parametrize("cuts", [(), (1, 700, 701, 4000)])
@@ -118,8 +118,8 @@ def test_ages_that_do_not_fall_to_1_agree_with_counting_every_slot(cuts):
         times = SlotTimes(clock, clock, 0 * clock, ones, ones, ones < 0)
         states = np.ones((stop - start, 5), np.uint16)
         metrics.add(SlotBlock(start + 1, states, ones, ones > 0, success[rows], aoi[rows], times))
-    ages, shares = metrics.age_tail()
+    ages, shares = metrics.ages.tail()
     assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
     assert metrics.figures()["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
     in_us = opened[:, None] - np.append(opened[0] - 1000, opened)[slots[:, None] - aoi]
-    assert metrics.figures_in_ms()["mean_aoi_ms"] == pytest.approx(in_us.mean(0) / 1000, abs=1e-4)
+    assert metrics.clock_metrics()["mean_aoi_ms"] == pytest.approx(in_us.mean(0) / 1000, abs=1e-4)
