@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 _TICK_S = 0.5
 _SUMMARY_EVERY_S = 5.0
-_QUIET_S = 3.0  # after this, a run that has been stored, or has a successor, is over
+_SILENT_AFTER_S = 3.0  # after this, a run that has been stored, or has a successor, is over
 _REMIND_AFTER_S = 10.0
 
 
@@ -49,7 +49,7 @@ class Monitor(Node):
         if message is None:
             return
         if isinstance(message, Status) and message.phase == "starting":
-            if message.run == self._run and self.recording and not self.finished:  # it is back
+            if message.run == self._run and self.recording and not self.finished:  # a restart
                 self.send(self._control, Stored(run=message.run, batches=self.recording.batches))
             return
         if message.run != self._run and not self._switch_to(message.run, now):
@@ -60,21 +60,21 @@ class Monitor(Node):
         except DatabaseBusy as error:
             log.warning("%s; trying again", error)
         except TestbedError as error:
-            self._give_up(str(error))
+            self._fail_run(str(error))
             return
         batches = self.recording.batches if self.recording else None
         self.send(self._control, Stored(run=message.run, batches=batches))
         if self.recording and self.recording.is_closed:
             self._finish()
             if isinstance(message, Status) and message.phase == "ended" and not self._stay:
-                self._leave()
+                self._exit()
 
     def arriving(self, now: float) -> None:
         self._silence.broken(now)
 
     def _switch_to(self, run: str, now: float) -> bool:
         if self.recording:
-            if not self._stay or self._silence.seconds(now) < _QUIET_S:
+            if not self._stay or self._silence.seconds(now) < _SILENT_AFTER_S:
                 return False
             self._finish("the channel broker was replaced by another run's")
             self.recording.close()
@@ -95,32 +95,32 @@ class Monitor(Node):
         if self.recording and not self.finished:
             self.finished = True
             if cut_short:
-                self.recording.abandon(cut_short)
+                self.recording.mark_incomplete(cut_short)
             self._on_finish(self.recording)
 
-    def _leave(self) -> None:
+    def _exit(self) -> None:
         assert self.recording
         self.ending = NodeExit(COMPLETE if self.recording.account.summary()["complete"] else FAILED)
 
-    def _give_up(self, error: str) -> None:
+    def _fail_run(self, error: str) -> None:
         if self._run and self.recording:
             self.send(self._control, Stop(run=self._run, reason=f"the monitor failed: {error}"))
-            self.recording.abandon(error)
+            self.recording.mark_incomplete(error)
         self.fail(error)
 
     def tick(self, now: float) -> None:
         self.wake_at = now + _TICK_S
         silent_s = self._silence.seconds(now)
-        self.is_unheard = silent_s > _QUIET_S
+        self.is_unheard = silent_s > _SILENT_AFTER_S
         if self.finished:
             if not self._stay and self.is_unheard:
-                self._leave()
+                self._exit()
             return
-        patience_s = self._join_timeout_s
+        timeout_s = self._join_timeout_s
         if self.recording:
             scenario = self.recording.account.scenario
-            patience_s = scenario.bounded(scenario.peer_timeout_s)
-        if silent_s > patience_s:
+            timeout_s = scenario.bounded(scenario.peer_timeout_s)
+        if silent_s > timeout_s:
             cause = self.server_trouble or "nothing heard from the channel broker"
             self.stop(f"the monitor gave up after {silent_s:.0f} s: {cause}", now)
             if self._stay and self.recording:
@@ -133,12 +133,12 @@ class Monitor(Node):
             try:
                 self.recording.account.write_summary()
             except TestbedError as error:
-                self._give_up(str(error))
+                self._fail_run(str(error))
 
     def stop(self, reason: str, now: float) -> None:
         """The run is not told to stop: this monitor may be about to be restarted."""
         if self.finished:
-            self._leave()
+            self._exit()
         else:
             self._finish(reason)
             self.fail(reason)

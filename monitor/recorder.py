@@ -56,26 +56,25 @@ class RunRecorder:
         return bool(self._store.meta["closed"])
 
     def append(self, batch: Batch) -> None:
-        block = unpack(batch) if batch.states else None
         try:
-            late = self._store.append(batch, block)
+            late = self._store.append(batch)
         except DatabaseBusy as error:
             self.account.write_error = str(error)
             raise
         self.account.write_error = None
-        if block:
-            self.account.add(block)
+        if batch.states:
+            self.account.add(unpack(batch))
         self.account.add_late(late)
         self.account.add_events(batch.events)
         if batch.closing:
             self.account.write_summary()
 
-    def abandon(self, reason: str) -> None:
+    def mark_incomplete(self, reason: str) -> None:
         """Mark the record as cut short, as far as the disk still allows."""
         reason = self.account.write_error or reason
         self._store.meta["stopped"] = reason
         with contextlib.suppress(TestbedError):
-            self._store.note_stop(reason)
+            self._store.store_stop_reason(reason)
         self.account.write_summary()
 
     def close(self) -> None:

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from monitor.report.drawing import draw
+from monitor.report.safe_drawing import draw
 
 # A missing package is to be reported before the long sweep, not after it.
 if not find_spec("matplotlib"):
@@ -13,4 +13,4 @@ if not find_spec("matplotlib"):
 
 def write_up(summary: dict[str, Any], folder: Path) -> str:
     """Write the report. Returns what to print."""
-    return str(draw("aoi_testbed.paper.page:write_page", summary, folder))
+    return str(draw("aoi_testbed.paper.figures:write_page", summary, folder))

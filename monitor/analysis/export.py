@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from monitor.analysis.csv_text import as_text
 from monitor.analysis.latex import run_latex, sweep_latex
 from monitor.analysis.results import Run, Sweep
+from monitor.analysis.safe_csv import as_text
 from monitor.storage.run_store import RunStore
 from monitor.storage.sweep_store import SweepStore, holds_sweep
 from shared.errors import InputError
@@ -16,7 +16,7 @@ from shared.system.packages import needing
 with needing("writing a table"):
     import pandas as pd
 
-    from monitor.analysis.tables import run_frames, sweep_frame
+    from monitor.analysis.data_frames import run_frames, sweep_frame
 
 
 def _write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Results as LaTeX tables that need no package. Whatever is handed in is text, and is escaped."""
+"""Results as LaTeX tables that need no package. All text is escaped."""
 
 import re
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _ESCAPES = str.maketrans(
         "Δ": r"$\Delta$",
     }
 )
-_FIGURE = re.compile(r"([-\d.,%() ]| to )+")
+_NUMERIC = re.compile(r"([-\d.,%() ]| to )+")
 
 
 def escaped(text: str) -> str:
@@ -34,7 +34,7 @@ def escaped(text: str) -> str:
 
 
 def _table(rows: Sequence[Sequence[str]], caption: str) -> str:
-    numeric = [all(map(_FIGURE.fullmatch, column)) for column in zip(*rows[1:], strict=True)]
+    numeric = [all(map(_NUMERIC.fullmatch, column)) for column in zip(*rows[1:], strict=True)]
     kinds = ["r" if is_numeric else "l" for is_numeric in numeric]
     if not numeric[-1]:
         kinds[-1] = r"p{0.2\linewidth}"  # a list of policies

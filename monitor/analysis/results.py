@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.analysis.display import run_html, sweep_html
+from monitor.analysis.notebook_html import run_html, sweep_html
 from monitor.storage.run_store import DATABASE, RunStore
 from monitor.storage.sweep_store import SWEEP_DATABASE, SWEEP_SUMMARY, SweepStore
 from monitor.summaries.run_summary import SUMMARY, RunSummary
@@ -43,7 +43,7 @@ def results_folder(given: str | os.PathLike[str]) -> Path:
 
 
 class Run:
-    """A stored run, complete or not. Its figures are counted afresh from the stored slots."""
+    """A stored run, complete or not. Its metrics are counted afresh from the stored slots."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = results_folder(folder)
@@ -78,8 +78,8 @@ class Run:
     ) -> "Figure":
         """A figure of the report, by the name of its file. The keywords are `report`'s flags."""
         with needing("a plot"):
-            from monitor.report.notebook import plot_run
             from monitor.report.options import read_options
+            from monitor.report.single_figure import plot_run
 
         return plot_run(self.folder, figure, read_options(labels, log, columns, stretch=stretch))
 
@@ -88,7 +88,7 @@ class Run:
         with needing("a table"):
             import pandas as pd
 
-        from monitor.analysis.tables import run_frames
+        from monitor.analysis.data_frames import run_frames
 
         return pd.concat(run_frames(self.folder), ignore_index=True)
 
@@ -151,15 +151,15 @@ class Sweep:
         The other keywords are `report`'s flags.
         """
         with needing("a plot"):
-            from monitor.report.notebook import plot_sweep
             from monitor.report.options import read_options
+            from monitor.report.single_figure import plot_sweep
 
         options = read_options(labels, log, columns, policies)
         return plot_sweep(self.folder, self.summary, axis, figure, options)
 
     def frame(self) -> "pd.DataFrame":
         """A row per run, with the columns that `export` writes."""
-        from monitor.analysis.tables import sweep_frame
+        from monitor.analysis.data_frames import sweep_frame
 
         return sweep_frame(self.folder)
 

@@ -1,4 +1,4 @@
-"""Which of a run's files the dashboard hands out, and a whole copy of its live record."""
+"""Which of a run's files the dashboard serves, and a consistent copy of its live record."""
 
 import contextlib
 import sqlite3
@@ -16,13 +16,13 @@ _FIGURES = (".png", ".pdf", ".csv")
 
 
 def result_files(monitor: Monitor) -> dict[str, Path]:
-    """By their names within the run's folder. A symbolic link may lead anywhere, so none counts."""
+    """By name within the run's folder. Symbolic links are left out: they may lead anywhere."""
     if not monitor.recording:
         return {}
     folder = monitor.recording.folder.resolve()
     paths = [folder / SUMMARY, folder / DATABASE]
     with contextlib.suppress(OSError):
-        # A report older than the record tells of only a part of the run.
+        # A report older than the record covers only a part of the run.
         drawn, stored = ((folder / name).stat().st_mtime for name in (REPORT, DATABASE))
         if monitor.finished and drawn >= stored:
             paths.append(folder / REPORT)
@@ -34,7 +34,7 @@ def result_files(monitor: Monitor) -> dict[str, Path]:
     }
 
 
-def open_whole(path: Path) -> BinaryIO:
+def open_snapshot(path: Path) -> BinaryIO:
     """The record is copied as of one commit. Every other file is only ever replaced whole."""
     if path.name != DATABASE:
         return path.open("rb")

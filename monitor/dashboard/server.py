@@ -15,7 +15,7 @@ from typing import Any
 from aiohttp import web
 
 from monitor.core import Monitor
-from monitor.dashboard.result_files import open_whole, result_files
+from monitor.dashboard.result_files import open_snapshot, result_files
 from monitor.dashboard.state import dashboard_state
 from shared.system.ports import listen_error
 
@@ -34,9 +34,9 @@ _CHUNK_BYTES = 1 << 18
 
 
 class Rationed:
-    """Repeats its last answer for as long as keeps the work to a small share of the time.
+    """Caches its answer for long enough that the work takes a small share of the time.
 
-    So neither a thousand sources nor many open pages hold up the record.
+    Thus neither a thousand sources nor many open pages delay the recording.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Rationed:
 
 async def _send(request: web.Request, path: Path) -> web.StreamResponse:
     try:
-        file = await asyncio.to_thread(open_whole, path)
+        file = await asyncio.to_thread(open_snapshot, path)
     except (OSError, sqlite3.Error) as error:
         cause = getattr(error, "strerror", None) or error
         raise web.HTTPServiceUnavailable(text=f"cannot send {path.name}: {cause}") from None

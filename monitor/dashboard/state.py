@@ -1,4 +1,4 @@
-"""What the dashboard shows, as JSON whose size grows neither with the run nor with a crowd."""
+"""What the dashboard shows, as JSON whose size does not grow with the slots or the sources."""
 
 import re
 from collections import Counter
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from monitor.core import Monitor
-from monitor.dashboard.recent import Recent
+from monitor.dashboard.chart_data import RecentSlots, history_data
 from monitor.dashboard.result_files import result_files
-from monitor.dashboard.whole_run import whole_run
 from monitor.summaries.run_summary import RunSummary
 from monitor.summaries.run_text import (
     NEGATIVE_REGRET,
@@ -25,15 +24,22 @@ from shared.protocol.records import Presence
 from shared.protocol.topics import describe_source
 
 _ABOUT_A_SOURCE = re.compile(r"(refused a message from )?source (\d+)\b")
+_MOST_SOURCES = 20  # up to this, all are shown
+_WORST_SOURCES = 10
+_EVENTS_SHOWN = 12
+_TOTALS = (
+    *("sources", "seed", "slot_ms", "hide", "feedback_delay", "slots", "planned_slots", "seconds"),
+    *("slots_per_second", "oracle", "regret", "total_aoi", "oracle_total_aoi", "collisions"),
+)
 
 
-def one_line_a_source(summary: dict[str, Any]) -> list[str]:
+def one_line_per_source(summary: dict[str, Any]) -> list[str]:
     """Warnings about the whole run come first."""
     general = []
     said: dict[str, list[str]] = {}
     for warning in summary["warnings"]:
         found = _ABOUT_A_SOURCE.match(warning)
-        # A refused stranger may have any name, "source 99" included.
+        # A refused unknown sender may have any name, "source 99" included.
         if not found or not 1 <= int(found[2]) <= len(summary["agents"]):
             general.append(warning)
             continue
@@ -45,23 +51,11 @@ def one_line_a_source(summary: dict[str, Any]) -> list[str]:
     return general + [who + ";".join(parts) for who, parts in said.items()]
 
 
-_MOST_SOURCES = 20  # up to this, all are shown
-
-_WORST_SOURCES = 10
-
-_EVENTS_SHOWN = 12
-
-_TOTALS = (
-    *("sources", "seed", "slot_ms", "hide", "feedback_delay", "slots", "planned_slots", "seconds"),
-    *("slots_per_second", "oracle", "regret", "total_aoi", "oracle_total_aoi", "collisions"),
-)
-
-
-def _shown(account: RunSummary, summary: dict[str, Any], states: list[Presence]) -> list[int]:
-    """Of many: the slowest to answer, those in trouble, outside devices, those furthest behind."""
+def _shown(run: RunSummary, summary: dict[str, Any], states: list[Presence]) -> list[int]:
+    """The sources to list: first the slowest, then those not connected, devices and the worst."""
     if len(states) <= _MOST_SOURCES:
         return list(range(len(states)))
-    built_in = account.scenario.built_in
+    built_in = run.scenario.built_in
     p99 = [times["p99"] if times else 0 for times in summary["timing"]["response_ms_by_source"]]
     worst = worst_first(summary)
     slowest = max(worst, key=p99.__getitem__)
@@ -70,11 +64,11 @@ def _shown(account: RunSummary, summary: dict[str, Any], states: list[Presence])
 
 
 def _sources(
-    account: RunSummary,
+    run: RunSummary,
     summary: dict[str, Any],
     members: list[tuple[str, Presence]],
     source_mu: Rows,
-    recent: Recent,
+    recent: RecentSlots,
     shown: list[int],
 ) -> dict[str, Any]:
     states, missed = [state for _, state in members], missed_by_fault(summary)
@@ -93,7 +87,7 @@ def _sources(
             "missed": missed[m],
             "response_ms": summary["timing"]["response_ms_by_source"][m],
             "policy": summary["agents"][m]["policy"],
-            "reading": account.readings.get(m + 1),
+            "reading": run.readings.get(m + 1),
         }
         for m in shown
     ]
@@ -120,8 +114,8 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
     status = monitor.status
     if not monitor.recording or not status:
         return {"headline": "Waiting for the channel broker", "run": None}
-    account = monitor.recording.account
-    summary = account.summary()
+    run = monitor.recording.account
+    summary = run.summary()
     if monitor.finished:
         title = headline(summary)
     elif status.phase == "joining":
@@ -130,14 +124,14 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
         title = "Nothing heard from the channel broker"
     else:
         title = "Running" + (f"; waiting for {status.waiting_for}" if status.waiting_for else "")
-    metrics, recent = account.metrics, Recent(account)
+    metrics, recent = run.metrics, RecentSlots(run)
     slots, *regrets = metrics.regret_curve.points().T.tolist()
     curves = dict(zip(metrics.oracles, regrets, strict=True))
     oracles = distinct_oracles(summary)
-    ((_, stage),) = account.scenario.stages(max(metrics.last_slot, 1), 1)
+    ((_, stage),) = run.scenario.stages(max(metrics.last_slot, 1), 1)
     members = status.members
-    shown = _shown(account, summary, [state for _, state in members])
-    notes = one_line_a_source(summary) + [NEGATIVE_REGRET] * ((summary["regret"] or 0) < 0)
+    shown = _shown(run, summary, [state for _, state in members])
+    notes = one_line_per_source(summary) + [NEGATIVE_REGRET] * ((summary["regret"] or 0) < 0)
     return {
         "headline": title,
         "run": {
@@ -146,8 +140,8 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
             "notes": notes,
             "folder": str(monitor.recording.folder),
             "files": [name for name in result_files(monitor) if "/" not in name],
-            "sources": _sources(account, summary, members, stage.source_mu, recent, shown),
-            "history": whole_run(account.history, shown),
+            "sources": _sources(run, summary, members, stage.source_mu, recent, shown),
+            "history": history_data(run.history, shown),
             "channels": _channels(summary, stage.mu, metrics.world.has_one_mu),
             "regret": {"slot": slots, "against": {name: curves[name] for name in oracles}},
             "recent": {
@@ -156,6 +150,6 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
                 if summary["sources"] <= _MOST_SOURCES
                 else recent.by_channel(),
             },
-            "events": [describe_event(event) for event in list(account.events)[-_EVENTS_SHOWN:]],
+            "events": [describe_event(event) for event in list(run.events)[-_EVENTS_SHOWN:]],
         },
     }

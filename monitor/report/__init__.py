@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from monitor.analysis.results import results_folder
-from monitor.report.drawing import draw
 from monitor.report.options import PLAIN, Options
+from monitor.report.safe_drawing import draw
 from monitor.storage.sweep_store import holds_sweep
 from shared.errors import InputError
 
@@ -15,8 +15,8 @@ def write_report(folders: Sequence[Path], options: Options = PLAIN) -> Path:
     folders = [results_folder(folder) for folder in folders]
     sweeps = [folder for folder in folders if holds_sweep(folder)]
     if len(folders) == 1:
-        function = "sweeps:report_sweep" if sweeps else "runs:report_run"
+        function = "sweep_report:report_sweep" if sweeps else "run_report:report_run"
         return Path(draw(f"monitor.report.{function}", folders[0], options))
     if sweeps:
         raise InputError(f"{sweeps[0]} is a sweep; only runs can be compared")
-    return Path(draw("monitor.report.runs:report_comparison", folders, options))
+    return Path(draw("monitor.report.run_report:report_comparison", folders, options))

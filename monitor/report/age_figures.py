@@ -32,16 +32,16 @@ _MOST_SAWTEETH = 4
 _BOUND = "long-run bound"
 
 
-def add_levels(axes: Axes, figures: dict[str, Any], oracle: float | None, per: float = 1) -> Any:
+def add_levels(axes: Axes, summary: dict[str, Any], oracle: float | None, per: float = 1) -> Any:
     """Draw the oracle's total age and the bound on it, each over `per`. Returns their columns."""
     bound = math.inf
-    if not (figures["bursts"] or figures["mu_change_count"]):
-        mu = figures["source_mu"] or [figures["mu"]] * figures["sources"]
-        bound = kadota_lower_bound(mu, figures["weights"])
+    if not (summary["bursts"] or summary["mu_change_count"]):
+        mu = summary["source_mu"] or [summary["mu"]] * summary["sources"]
+        bound = kadota_lower_bound(mu, summary["weights"])
     levels: dict[str, float | None] = {"oracle": None, "lower_bound": None}
     if oracle is not None:
         levels["oracle"] = oracle / per
-        label = f"{figures['oracle']} oracle"
+        label = f"{summary['oracle']} oracle"
         axes.axhline(oracle / per, color="#666666", linestyle=(0, (6, 2)), label=label, zorder=3)
     if math.isfinite(bound):
         levels["lower_bound"] = bound / per
@@ -51,7 +51,7 @@ def add_levels(axes: Axes, figures: dict[str, Any], oracle: float | None, per: f
 
 
 def _draw_sources(axes: Axes, x: Any, table: NDArray[Any], steps: bool = False) -> dict[str, Any]:
-    """A line for each column, or of many their range and median. Returns what it drew."""
+    """Draw a line per column, or the range and median of many. Returns what it drew."""
     drawstyle = "steps-post" if steps else "default"
     if table.shape[1] <= _MOST_LINES:
         for index, column in enumerate(table.T):

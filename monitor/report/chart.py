@@ -1,4 +1,4 @@
-"""A figure with its data, and the last step of each: size, log axes, labels and legend."""
+"""A figure with its data, and the options applied to it: size, log axes, labels and legend."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -25,7 +25,7 @@ class Chart(NamedTuple):
     legend_title: str = ""
 
 
-Catalogue = dict[str, Callable[[], Chart]]  # by file name; nothing is drawn until it is called
+ChartMakers = dict[str, Callable[[], Chart]]  # by file name; nothing is drawn until it is called
 
 
 def _entries(figure: Figure) -> dict[str, Any]:
@@ -77,7 +77,7 @@ def _add_legend(chart: Chart, labels: Mapping[str, str], points: int) -> None:
     figure.set_figheight(figure.get_figheight() + (lines - 1) * points / 48)
 
 
-def finished(chart: Chart, options: Options = PLAIN) -> Chart:
+def apply_options(chart: Chart, options: Options = PLAIN) -> Chart:
     for axes in chart.figure.axes:
         for name in options.log:
             if name in chart.may_be_log:
@@ -90,9 +90,9 @@ def finished(chart: Chart, options: Options = PLAIN) -> Chart:
     return chart
 
 
-def draw_all(catalogue: Catalogue, options: Options) -> dict[str, Chart]:
+def draw_all(makers: ChartMakers, options: Options) -> dict[str, Chart]:
     """A label that fits nothing is refused here, before any file is replaced."""
-    charts = {name: draw() for name, draw in catalogue.items()}
+    charts = {name: draw() for name, draw in makers.items()}
     known = dict.fromkeys(
         text
         for figure, *_, legend_title in charts.values()
@@ -103,11 +103,11 @@ def draw_all(catalogue: Catalogue, options: Options) -> dict[str, Chart]:
         if name not in known:
             hint = suggestion(name, known) if known else "there is no figure"
             raise InputError(f"no legend or axis says '{printable(name)}'; {printable(hint, 400)}")
-    return {name: finished(chart, options) for name, chart in charts.items()}
+    return {name: apply_options(chart, options) for name, chart in charts.items()}
 
 
-def draw_one(catalogue: Catalogue, name: str, options: Options) -> Figure:
-    if name not in catalogue:
-        hint = printable(suggestion(str(name), catalogue), 400)
+def draw_one(makers: ChartMakers, name: str, options: Options) -> Figure:
+    if name not in makers:
+        hint = printable(suggestion(str(name), makers), 400)
         raise InputError(f"these results have no figure '{printable(name)}'; {hint}")
-    return finished(catalogue[name](), options).figure
+    return apply_options(makers[name](), options).figure

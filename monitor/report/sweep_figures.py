@@ -6,6 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from monitor.report.age_figures import ABOUT_THE_BOUND, add_levels
+from monitor.report.axis_figures import (
+    INTERVALS,
+    Cell,
+    Estimate,
+    add_bars,
+    against_oracle,
+    number_scale,
+    regret_scale,
+)
 from monitor.report.chart import Chart
 from monitor.report.style import (
     REGRET_LABEL,
@@ -15,15 +24,6 @@ from monitor.report.style import (
     log_scale,
     marker,
     new_figure,
-)
-from monitor.report.sweep_axes import (
-    INTERVALS,
-    Cell,
-    Estimate,
-    add_bars,
-    against_oracle,
-    number_scale,
-    regret_scale,
 )
 
 Cells = list[Cell]

@@ -33,7 +33,7 @@ class Database:
         `version` is the newest format, and that of a new file unless `first_meta` names another.
         """
         self.path = path
-        with self._explained("open"):
+        with self._plain_errors("open"):
             if first_meta:
                 path.parent.mkdir(parents=True, exist_ok=True)
             elif not path.is_file():
@@ -59,7 +59,7 @@ class Database:
         return self._file.connection
 
     @contextlib.contextmanager
-    def _explained(self, verb: str) -> Iterator[None]:
+    def _plain_errors(self, verb: str) -> Iterator[None]:
         try:
             if self._is_writer and self._file.has_gone:
                 raise gone(self.path)

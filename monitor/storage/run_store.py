@@ -49,28 +49,27 @@ class RunStore(Database):
     def __init__(self, folder: Path, header: Header | None = None) -> None:
         """Open a stored run. With a header, create it if the folder holds none."""
         self.path = folder / DATABASE
-        with self._explained("open"):
+        with self._plain_errors("open"):
             first_meta = _first_meta(header) if header else None
         super().__init__(self.path, FORMAT, _SCHEMA, first_meta)
-        with self._explained("open"):
+        with self._plain_errors("open"):
             self.scenario = Scenario.model_validate(self.meta["scenario"])
             # Fixed now, so that a run still being written is read as one consistent whole.
             self.last_slot: int = self.meta["last_slot"]
 
     def progress(self) -> tuple[int, int]:
         """The slots stored and the slots planned."""
-        with self._explained("read"):
+        with self._plain_errors("read"):
             return self._db.execute("SELECT count(*) FROM slots").fetchone()[0], self.scenario.slots
 
-    def append(self, batch: Batch, block: SlotBlock | None) -> list[tuple[int, int, int, int]]:
+    def append(self, batch: Batch) -> list[tuple[int, int, int, int]]:
         """Store a batch. Returns those of its late attempts whose slots are stored."""
-        last_slot = int(block.slots[-1]) if block else self.last_slot
+        last_slot = batch.first_slot + len(batch.states) - 1 if batch.states else self.last_slot
         meta = {"batches": batch.number + 1, "last_slot": last_slot, "rejected": batch.rejected}
         if batch.closing:
             meta |= {"closed": True, "stopped": batch.closing.stopped}
-        with self._explained("write"), self._file.transaction():
-            if block:
-                self._insert(batch, block)
+        with self._plain_errors("write"), self._file.transaction():
+            self._insert(batch)
             late = [entry for entry in batch.late if self._mark_late(*entry)]
             self._db.executemany(
                 "INSERT INTO events VALUES (:slot, :at_s, :kind, :source, :name, :detail)",
@@ -80,32 +79,23 @@ class RunStore(Database):
         self.meta |= meta
         self.last_slot = last_slot
         if batch.closing:
-            self._file.rest()
+            self._file.stop_writing()
         return late
 
-    def _insert(self, batch: Batch, block: SlotBlock) -> None:
-        per_slot = (batch.states, batch.opened_us, batch.closed_us, batch.lateness_us)
+    def _insert(self, batch: Batch) -> None:
+        slots = range(batch.first_slot, batch.first_slot + len(batch.states))
+        per_slot = batch.states, batch.opened_us, batch.closed_us, batch.lateness_us
         self._db.executemany(
             f"INSERT INTO slots VALUES (?, ?, ?, ?, nullif(?, {NOT_MEASURED}))",
-            zip(block.slots.tolist(), *per_slot, strict=True),
+            zip(slots, *per_slot, strict=True),
         )
-        row, column = np.indices(block.channel.shape).reshape(2, -1)
-        per_cell = (
-            row + block.first_slot,
-            column + 1,
-            block.channel,
-            block.acquired,
-            block.success,
-        )
+        row, column = np.indices((len(slots), self.scenario.sources)).reshape(2, -1)
+        keys = (row + batch.first_slot).tolist(), (column + 1).tolist()
+        outcomes = batch.channel, map(int, batch.acquired), map(int, batch.success), batch.aoi
         self._db.executemany(
             "INSERT INTO attempts VALUES (?, ?, nullif(?, 0), ?, ?, ?, 0, "
             f"nullif(?, {NOT_MEASURED}), nullif(?, {NOT_MEASURED}), NULL)",
-            zip(
-                *(values.astype(int).ravel().tolist() for values in (*per_cell, block.aoi)),
-                batch.response_us,
-                batch.decision_us,
-                strict=True,
-            ),
+            zip(*keys, *outcomes, batch.response_us, batch.decision_us, strict=True),
         )
         self._db.executemany(
             "UPDATE attempts SET reading = ? WHERE slot = ? AND source = ?",
@@ -120,23 +110,23 @@ class RunStore(Database):
         )
         return changed.rowcount == 1
 
-    def note_stop(self, reason: str) -> None:
+    def store_stop_reason(self, reason: str) -> None:
         """Say why an unfinished record ends here. A later closing batch overrides it."""
-        with self._explained("write"), self._file.transaction():
+        with self._plain_errors("write"), self._file.transaction():
             self._put(stopped=reason)
         self.meta["stopped"] = reason
-        self._file.rest()
+        self._file.stop_writing()
 
     def events(self) -> list[Event]:
-        with self._explained("read"):
+        with self._plain_errors("read"):
             names = list(Event.model_fields)
             rows = self._db.execute(f"SELECT {', '.join(names)} FROM events ORDER BY rowid")
             return [Event(**dict(zip(names, row, strict=True))) for row in rows]
 
     def blocks(self) -> Iterator[SlotBlock]:
-        """Every stored slot, in short reads, so that a live run's log can be folded in."""
+        """Every stored slot, in short reads, so that a live run's log can be checkpointed."""
         after, width = 0, max(self.scenario.sources, self.scenario.channels)
-        with self._explained("read"):
+        with self._plain_errors("read"):
             while rows := self._db.execute(
                 f"SELECT slot, states, opened_us, closed_us, ifnull(lateness_us, {NOT_MEASURED}) "
                 "FROM slots WHERE slot > ? AND slot <= ? ORDER BY slot LIMIT ?",
@@ -165,13 +155,5 @@ class RunStore(Database):
         times = SlotTimes(
             np.array(opened), np.array(closed), np.array(lateness), response, decision, late == 1
         )
-        return SlotBlock(
-            slots[0],
-            decode_states(states),
-            channel,
-            acquired == 1,
-            success == 1,
-            aoi,
-            times,
-            (*readings,),
-        )
+        outcomes = channel, acquired == 1, success == 1, aoi
+        return SlotBlock(slots[0], decode_states(states), *outcomes, times, (*readings,))

@@ -1,10 +1,10 @@
-"""An SQLite file that its readers cannot hold up, and that is one whole file when at rest.
+"""An SQLite file whose readers cannot block its writer, and that is a single file when finished.
 
-While it is written it has a write-ahead log (WAL), which is folded in after each commit. At rest it
-has none, so it can be copied alone and opened in a read-only folder. Changing between the two needs
-the file to oneself; where a reader prevents that, a copy takes the file's name and the reader keeps
-the original. A WAL needs memory shared by all its users, so a shared mount gets none, and there a
-copy is the way past any reader.
+While it is written it has a write-ahead log (WAL), which is checkpointed after each commit. A
+finished file has none, so it can be copied alone and opened in a read-only folder. Changing between
+the two needs exclusive access. If a reader prevents that, a copy takes the file's name and the
+reader keeps the original. A WAL needs memory shared by all its users, so a file on a shared mount
+gets none. There, the writer moves to a copy whenever a reader blocks it.
 """
 
 import contextlib
@@ -16,8 +16,12 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-_MOUNTS = Path("/proc/self/mounts")
+log = logging.getLogger(__name__)
 
+_LOCK_WAIT_S = 2.0
+_READER_WAIT_S = 0.2  # a short query ends in this time, which saves making a copy
+_NEEDS_WRITING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+_MOUNTS = Path("/proc/self/mounts")
 _SHARED = re.compile(
     r"nfs4?|cifs|smb3|9p|virtiofs|fakeowner|vboxsf|prl_fs|vmhgfs|afs|ceph|lustre|gpfs|beegfs"
     r"|fuse\.(?!fuse-overlayfs).*"
@@ -37,16 +41,6 @@ def is_shared_mount(folder: Path) -> bool:
     folder = folder.resolve()
     nearest = next((kinds[place] for place in (folder, *folder.parents) if place in kinds), "")
     return bool(_SHARED.fullmatch(nearest))
-
-
-log = logging.getLogger(__name__)
-
-
-_LOCK_WAIT_S = 2.0
-
-_READER_WAIT_S = 0.2  # a short query ends in this time, and saves a copy
-
-_NEEDS_WRITING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
 
 
 def _code(error: Exception) -> int:
@@ -70,12 +64,12 @@ class SqliteFile:
     def __init__(self, path: Path, writable: bool) -> None:
         self._path = path.resolve()
         self._is_shared = is_shared_mount(self._path.parent)
-        self._is_writing = self._folds_log = self._has_log = False
+        self._is_writing = self._checkpoints = self._has_log = False
         self._scratch = contextlib.ExitStack()
         self._folder_inode = self._path.parent.stat().st_ino
         if writable:
             self._open()
-            # A killed writer's log is ours to fold in, even if nothing is left to write.
+            # A killed writer's log must be checkpointed, even if nothing is left to write.
             self._has_log = self._pragma("journal_mode") == "wal"
         else:
             self.connection = self._open_to_read()
@@ -86,7 +80,7 @@ class SqliteFile:
 
     @property
     def has_gone(self) -> bool:
-        """Also where another folder has taken the name: the file in that one is not ours."""
+        """Whether the file was removed, or another folder has taken its folder's name."""
         try:
             self._path.stat()
             return self._path.parent.stat().st_ino != self._folder_inode
@@ -116,7 +110,7 @@ class SqliteFile:
     def _pragma(self, text: str) -> object:
         return self.connection.execute(f"PRAGMA {text}").fetchall()[0][0]
 
-    def _passes_readers(self, statement: str) -> bool:
+    def _try_unless_busy(self, statement: str) -> bool:
         self._pragma(f"busy_timeout = {_READER_WAIT_S * 1000:.0f}")
         try:
             self.connection.execute(statement).fetchall()
@@ -128,7 +122,7 @@ class SqliteFile:
             self._pragma(f"busy_timeout = {_LOCK_WAIT_S * 1000:.0f}")
         return True
 
-    def _follow_name(self) -> bool:
+    def _reopen_if_replaced(self) -> bool:
         """Reopen if the name has passed to a copy, as a second writer may have arranged."""
         if moved := self._path.stat().st_ino != self._inode:
             self.connection.close()
@@ -157,10 +151,10 @@ class SqliteFile:
         finally:
             draft.unlink(missing_ok=True)
             self.connection.rollback()
-        self._follow_name()
+        self._reopen_if_replaced()
 
-    def _claim_log(self) -> None:
-        """Or a reader could make these first, as another user, and we could not write them."""
+    def _create_log_files(self) -> None:
+        """If another user's reader made these first, this writer could not write to them."""
         for kind in ("wal", "shm"):
             with contextlib.suppress(FileExistsError):
                 _beside(self._path, kind).touch(self._path.stat().st_mode & 0o777, exist_ok=False)
@@ -169,25 +163,25 @@ class SqliteFile:
         # TRUNCATE, since a reader of an earlier copy may delete a journal that it finds.
         journal = "TRUNCATE" if self._is_shared else "WAL"
         if not self._is_shared:
-            self._claim_log()
-        self._folds_log = self._passes_readers(f"PRAGMA journal_mode = {journal}")
-        if not self._folds_log:
+            self._create_log_files()
+        self._checkpoints = self._try_unless_busy(f"PRAGMA journal_mode = {journal}")
+        if not self._checkpoints:
             self._move_to_copy(journal)
             self._pragma(f"journal_mode = {journal}")
-            # The reader finds our log by name. It fits their original only while none is folded in.
+            # The reader finds the new log by name. It fits the original only until a checkpoint.
             self._pragma("wal_autocheckpoint = 0")
         self._is_writing = True
 
     def _begin(self) -> None:
-        self._follow_name()
+        self._reopen_if_replaced()
         if not self._is_writing:
             self._start_writing()
         if self._pragma("journal_mode") == "wal":
             self.connection.execute("BEGIN IMMEDIATE")
-        elif not self._passes_readers("BEGIN EXCLUSIVE"):
+        elif not self._try_unless_busy("BEGIN EXCLUSIVE"):
             self._move_to_copy("DELETE")
             self._begin()
-        if self._follow_name():
+        if self._reopen_if_replaced():
             self._begin()
 
     @contextlib.contextmanager
@@ -195,35 +189,35 @@ class SqliteFile:
         """Raises SQLITE_BUSY only where another program holds a write lock."""
         if self._pragma("page_count"):
             self._begin()
-        else:  # the tables go into the file itself, so that it is never a mere stub
+        else:  # the tables go into the file itself, so that it can be opened without its log
             self.connection.execute("BEGIN IMMEDIATE")
         try:
             yield
             self.connection.commit()
         finally:
             self.connection.rollback()
-        if self._folds_log:
+        if self._checkpoints:
             with contextlib.suppress(sqlite3.Error):  # the commit stands, in the log
                 self._pragma("wal_checkpoint(PASSIVE)")
 
-    def rest(self) -> None:
-        """Leave one whole file. A later transaction takes up writing again."""
+    def stop_writing(self) -> None:
+        """Leave a single file with no log. A later transaction starts writing again."""
         if not (self._is_writing or self._has_log):
             return
         try:
             if self.has_gone:
                 return
-            self._follow_name()
-            if not self._passes_readers("PRAGMA journal_mode = DELETE"):
+            self._reopen_if_replaced()
+            if not self._try_unless_busy("PRAGMA journal_mode = DELETE"):
                 self._move_to_copy("DELETE")
         except (sqlite3.Error, OSError) as error:
-            if (rest := _beside(self._path, "wal")).exists():
+            if (wal := _beside(self._path, "wal")).exists():
                 log.warning(
-                    "keep %s with %s: it could not be folded in (%s)", rest, self._path.name, error
+                    "keep %s with %s: it could not be merged in (%s)", wal, self._path.name, error
                 )
         self._is_writing = self._has_log = False
 
     def close(self) -> None:
-        self.rest()
+        self.stop_writing()
         self.connection.close()
         self._scratch.close()

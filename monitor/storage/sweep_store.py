@@ -1,4 +1,4 @@
-"""sweep.sqlite: the plan, and each run's figures as it finishes, so that a sweep can resume."""
+"""sweep.sqlite: the plan, and each run's metrics as it finishes, so that a sweep can resume."""
 
 import json
 import zlib
@@ -54,8 +54,8 @@ def holds_sweep(folder: Path) -> bool:
     return (folder / SWEEP_DATABASE).is_file()
 
 
-def _up_to_date(run: dict[str, Any]) -> dict[str, Any]:
-    """A run stored without `oracle` is of the paper's world, where the later figures follow."""
+def _with_later_keys(run: dict[str, Any]) -> dict[str, Any]:
+    """A run stored without `oracle` is of the paper's world, so the later keys can be derived."""
     if "oracle" in run:
         return run
     against = run["regret_against"]
@@ -77,21 +77,21 @@ class SweepStore(Database):
             "versions": package_versions(),
         }
         super().__init__(folder / SWEEP_DATABASE, SWEEP_FORMAT, _SCHEMA, first_meta or None)
-        with self._explained("open"):
+        with self._plain_errors("open"):
             self.cells = [
                 Cell(**cell | {"scenario": Scenario.model_validate(cell["scenario"])})
                 for cell in self.meta["cells"]
             ]
 
     def finished(self, cell: int) -> set[int]:
-        with self._explained("read"):
+        with self._plain_errors("read"):
             return {
                 run for (run,) in self._db.execute("SELECT run FROM runs WHERE cell = ?", [cell])
             }
 
     def progress(self) -> tuple[int, int]:
         """The runs stored and the runs planned."""
-        with self._explained("read"):
+        with self._plain_errors("read"):
             stored = self._db.execute("SELECT count(*) FROM runs").fetchone()[0]
         return stored, sum(cell.runs for cell in self.cells)
 
@@ -102,7 +102,7 @@ class SweepStore(Database):
     def add_audit(self, cell: int, passed: bool) -> None:
         """The runs of a cell that failed cannot be trusted, and are removed."""
         verdict = {f"audit/{cell}": passed}
-        with self._explained("write"), self._file.transaction():
+        with self._plain_errors("write"), self._file.transaction():
             self._put(**verdict)
             if not passed:
                 self._db.execute("DELETE FROM runs WHERE cell = ?", [cell])
@@ -111,14 +111,14 @@ class SweepStore(Database):
     def add(self, cell: int, runs: dict[int, dict[str, Any]]) -> int:
         """Returns how many were stored."""
         if self.passed_audit(cell) is False:  # these may have been under way before the verdict
-            runs = {run: figures for run, figures in runs.items() if not figures["compiled"]}
+            runs = {run: metrics for run, metrics in runs.items() if not metrics["compiled"]}
         rows = []
-        for run, figures in runs.items():
-            rest = {key: value for key, value in figures.items() if key != "curve"}
+        for run, metrics in runs.items():
+            rest = {key: value for key, value in metrics.items() if key != "curve"}
             rows.append(
-                (cell, run, json.dumps(rest), zlib.compress(json.dumps(figures["curve"]).encode()))
+                (cell, run, json.dumps(rest), zlib.compress(json.dumps(metrics["curve"]).encode()))
             )
-        with self._explained("write"), self._file.transaction():
+        with self._plain_errors("write"), self._file.transaction():
             self._db.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", rows)
         return len(rows)
 
@@ -128,9 +128,9 @@ class SweepStore(Database):
         query = (
             "SELECT run, figures, curve FROM runs WHERE cell = ? AND run > ? ORDER BY run LIMIT ?"
         )
-        with self._explained("read"):
+        with self._plain_errors("read"):
             while rows := self._db.execute(query, (cell, after, _READ_RUNS)).fetchall():
-                for _, figures, curve in rows:
-                    run = _up_to_date(json.loads(figures))
+                for _, metrics, curve in rows:
+                    run = _with_later_keys(json.loads(metrics))
                     yield run | {"curve": json.loads(zlib.decompress(curve))}
                 after = rows[-1][0]

@@ -1,4 +1,4 @@
-"""Summary, dashboard and report in crowds, with a link per source, and where figures are null."""
+"""Summary, dashboard and report in crowds, with a link per source, and where metrics are null."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ from monitor.report import write_report
 from monitor.summaries.run_text import describe, facts, source_table
 from shared.system.ports import LOOPBACK, claim_port
 
-# Source m is idle but in slot m, so all that is shown can be worked out by hand.
+# Source m is idle but in slot m, so all that is shown can be worked out on paper.
 IN_TURN = """
 from source_agent import Policy
 class InTurn(Policy):
@@ -77,7 +77,7 @@ def test_a_crowds_summary_fits_a_screen_and_leads_with_the_worst(crowd):
     assert len(lines) <= 25
     shown = dict(facts(crowd.summary))
     assert shown["weights"] == "1 to 50, median 1"
-    assert shown["wasted"] == "0 lost collisions, 0 missed"
+    assert re.findall(r"\d+", shown["wasted"]) == ["0", "0"]
     assert shown["idle"].startswith("99.5% ")
     assert re.match(r"[\d,]+ against max-weight; ", shown["regret"])
     assert "best-rotation" not in shown["regret"]
@@ -111,7 +111,7 @@ def test_the_dashboards_state_does_not_grow_with_a_crowd(crowd, play):
 
 
 @pytest.mark.parametrize("sources", [2, 30])
-def test_a_run_without_a_slot_shows_no_figure(new_world, sources):
+def test_a_run_without_a_slot_shows_no_metric(new_world, sources):
     world = new_world(
         source_mu=[[0.5, m / sources] for m in range(sources)], policy="random", external=1
     )
@@ -136,10 +136,10 @@ def test_reports_fold_a_crowd_away_and_name_each_oracle(crowd, links, play):
 
 def test_a_sweeps_report_leaves_out_what_has_no_meaning(tmp_path):
     world = {"source_mu": [[0.9, 0.2], [0.4, 0.6]], "weights": [3, 1], "hide": "number"}
-    sweep = aoi_testbed.sweep(policies=["random"], runs=2, slots=20, out=tmp_path / "s", **world)
-    html = write_report([sweep.folder]).read_text()
-    assert "mu per source, 0.2 to 0.9, median 0.5, weights 3 1, hide number" in html
-    assert "against the max-weight oracle" in html
+    sweep = aoi_testbed.sweep(policies=["random"], runs=2, slots=20, jobs=1, out=tmp_path, **world)
+    html = (sweep.folder / "report.html").read_text()
+    assert all(fact in html for fact in ("0.2 to 0.9", "median 0.5", "weights 3 1", "hide number"))
+    assert "max-weight oracle" in html
     assert not re.search("round-robin|best-rotation|oldest-first|outside the best", html)
 
 

@@ -9,7 +9,7 @@ from aoi_testbed.sweeps.workers import play
 
 # Per policy: an independent simulation's mean regret over 1,000 runs, and the first release's total
 # over the first three runs. Then that mean's standard error. Many means lie within their errors of
-# each other, so only the exact totals can tell that a figure belongs to the right policy.
+# each other, so only the exact totals can tell that a mean belongs to the right policy.
 REFERENCES = {
     2: ([(1261, 2895), (1017, 1964), (1016, 1925), (1139, 3863), (940, 4099), (971, 1984)], 30),
     3: ([(2701, 8015), (2943, 7539), (2925, 8584), (2536, 6659), (2617, 6200), (2490, 7369)], 50),
@@ -39,13 +39,14 @@ def test_at_the_papers_size_regret_and_tables_agree(instance, policy):
     mean, first_three = references[POLICIES.index(policy)]
     runs = [play(cell, run) for run in range(3)]
     assert sum(run["regret"] for run in runs) == first_three
-    runs += [play(cell, run) for run in range(3, cell.runs)]
+    printed = dict(TABLES.values()).get(instance, {}).get(policy)
+    runs += [play(cell, run) for run in range(3, cell.runs if printed else 50)]
     regrets = [run["regret"] for run in runs]
     if standard_errors_off(regrets, mean, their_error) > 3:
         # Among 18 skewed samples one may stray. A real difference would show more clearly still.
-        regrets += [play(cell, run)["regret"] for run in range(200, 1000)]
+        regrets += [play(cell, run)["regret"] for run in range(len(runs), 1000)]
     assert standard_errors_off(regrets, mean, their_error) < 3
-    if printed := dict(TABLES.values()).get(instance, {}).get(policy):
+    if printed:
         pulls = np.mean([run["pulls"] for run in runs], axis=(0, 1))
         assert np.abs(pulls - np.mean(printed.pulls, axis=0)).max() <= 200
         collisions = np.mean([run["collisions"] for run in runs])

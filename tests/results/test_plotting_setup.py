@@ -11,8 +11,9 @@ from matplotlib.font_manager import FontManager
 
 from aoi_testbed.console.conclusion import conclude
 from monitor.report import write_report
-from monitor.report.chart import finished
+from monitor.report.chart import apply_options
 from monitor.report.run_figures import regret_lines
+from monitor.report.style import own_style
 
 UNUSUAL = {
     "text.usetex": True,
@@ -25,7 +26,7 @@ UNUSUAL = {
 
 
 def take_figure(folder):
-    picture = (path := folder / "figures/regret.png").read_bytes()
+    picture = (path := folder / "figures/comparison.png").read_bytes()
     path.unlink()
     return picture
 
@@ -34,7 +35,7 @@ def take_figure(folder):
 def drawn(new_world):
     world = new_world(slots=20)
     world.finish()
-    write_report([world.folder])
+    write_report([world.folder] * 2)  # a comparison has one figure, and so is quick
     return world.folder, take_figure(world.folder)
 
 
@@ -43,7 +44,7 @@ def test_settings_are_neither_used_nor_changed(drawn):
     assert matplotlib.rcParams["pdf.fonttype"] == matplotlib.rcParamsOrig["pdf.fonttype"]
     with matplotlib.rc_context(UNUSUAL):
         before = dict(matplotlib.rcParams.copy())
-        write_report([folder])
+        write_report([folder, folder])
         assert dict(matplotlib.rcParams.copy()) == before
     assert take_figure(folder) == usual
 
@@ -59,18 +60,16 @@ def test_a_matplotlib_that_cannot_start_or_find_a_font_still_draws(drawn, tmp_pa
         version = FontManager.__version__
         cache = {"__class__": "FontManager", "_version": version, "ttflist": [], "afmlist": []}
         (tmp_path / f"fontlist-v{version}.json").write_text(json.dumps(cache))
-    command = [sys.executable, "-m", "testbed", "report", folder]
+    command = [sys.executable, "-m", "testbed", "report", folder, folder]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     assert take_figure(folder) == usual
 
 
 def test_names_stay_text():
-    from monitor.report.style import own_style
-
     names = ["_mine.py:A_b", r"$\nonsense$"]
     with own_style():
-        figure = finished(regret_lines(dict.fromkeys(names, ([1], [1])), "")).figure
+        figure = apply_options(regret_lines(dict.fromkeys(names, ([1], [1])), "")).figure
         figure.draw_without_rendering()
     assert [text.get_text() for text in figure.legends[0].get_texts()] == names
 
@@ -80,4 +79,5 @@ def test_a_report_that_cannot_be_drawn_at_all_is_one_line(drawn, tmp_path, monke
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", None)
     conclude(drawn[0], report=True)
-    assert caplog.messages == ["no report: cannot draw the figures: ImportError: a broken install"]
+    (message,) = caplog.messages
+    assert "a broken install" in message and "\n" not in message

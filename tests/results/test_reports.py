@@ -10,9 +10,9 @@ import pytest
 import aoi_testbed
 from aoi_testbed.cli.results import report
 from monitor import kadota_lower_bound
-from monitor.analysis.csv_text import write_rows
 from monitor.analysis.export import export
 from monitor.analysis.latex import run_latex, sweep_latex
+from monitor.analysis.safe_csv import write_rows
 from monitor.report.options import read_options
 from shared.errors import InputError
 

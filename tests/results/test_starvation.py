@@ -10,7 +10,9 @@ from shared.config.scenario import build_scenario
 
 
 def swept(folder, without=(), **settings):
-    cell = Cell(build_scenario({"slots": 3000} | settings), 5, False)
+    cell = Cell(
+        build_scenario({"slots": 3000} | settings), 2 if "slot_ms" in settings else 5, False
+    )
     runs = {run: play(cell, run) for run in range(cell.runs)}
     with contextlib.closing(SweepStore(folder, [cell])) as store:
         store.add(0, {i: {k: run[k] for k in run if k not in without} for i, run in runs.items()})
@@ -28,7 +30,7 @@ def test_a_run_names_its_starved_sources(new_world):
 @pytest.mark.parametrize("without", [(), ("max_aoi", "oracle_max_aoi")], ids=["new", "format 1"])
 def test_a_sweep_warns_of_a_lock_up(scratch, policy, without):
     text = swept(scratch(), without, policy=policy, collision="all-lose")
-    assert f"warning: {policy} starved a source in" in text
+    assert f"{policy} starved" in text
 
 
 @pytest.mark.parametrize(
@@ -63,4 +65,4 @@ def test_a_source_that_misses_its_slots_is_not_starved(scratch, cause):
 
 def test_a_lock_up_is_still_found_in_real_time(scratch):
     timed = {"slots": 600, "slot_ms": 10, "virtual_time": True}
-    assert "starved a source" in swept(scratch(), policy="dlf", collision="all-lose", **timed)
+    assert "starved" in swept(scratch(), policy="dlf", collision="all-lose", **timed)

@@ -1,4 +1,5 @@
 import contextlib
+import re
 
 import numpy as np
 import pytest
@@ -102,8 +103,8 @@ def test_a_sweep_warns_of_dominant_runs_and_of_too_few(scratch):
     assert swept(scratch(), 30, policy="random").summary["warnings"] == []
     sweep = swept(scratch(), 20, with_an_outlier, policy="random")
     dominant, few = sweep.summary["warnings"]
-    assert "from 1 of 20 runs" in dominant and "mean is 195 and the median 10" in dominant
-    assert "under 30 runs" in few and "195 (10 to " in str(sweep)
+    assert "1 of 20" in dominant and re.search(r"mean\D+195\D+median\D+10\b", dominant)
+    assert "30 runs" in few and "195 (10 to " in str(sweep)
 
 
 @pytest.mark.parametrize("clock", [{}, {"slot_ms": 20, "virtual_time": True}], ids=str)

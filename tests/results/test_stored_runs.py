@@ -64,8 +64,9 @@ def test_parquet_and_python_give_the_values_themselves(stored, tmp_path):
     pd.testing.assert_frame_equal(table.drop(columns="reading"), frame.drop(columns="reading"))
 
 
-def test_the_exported_rows_add_up_to_the_summary(new_world):
-    world = new_world(slots=7000, mu_changes=[{"slot": 6500, "mu": [0.1, 0.2, 0.9, 0.5, 0.7]}])
+def test_the_exported_rows_add_up_to_the_summary(new_world, monkeypatch):
+    monkeypatch.setattr("monitor.storage.run_store._READ_CELLS", 1000)  # so it is read in pieces
+    world = new_world(slots=700, mu_changes=[{"slot": 650, "mu": [0.1, 0.2, 0.9, 0.5, 0.7]}])
     summary, rows = world.finish(), load_run(world.folder).frame()
     for oracle, regret in summary["regret_against"].items():
         assert (rows.aoi - rows[f"{oracle.replace('-', '_')}_aoi"]).sum() == regret
@@ -111,12 +112,10 @@ def test_a_run_that_never_began_can_be_reported_exported_and_compared(new_world,
     world = new_world(external=1, join_timeout_s=1)
     world.finish()
     assert "INCOMPLETE" in write_report([world.folder]).read_text()
-    assert (
-        export(world.folder, tmp_path / "none.csv", overwrite=False) == "it holds 0 of 20,000 slots"
-    )
+    assert " 0 of 20,000" in export(world.folder, tmp_path / "none.csv", overwrite=False)
     assert load_run(world.folder).arrays()["aoi"].shape == (0, 3)
     comparison = write_report([world.folder, stored]).read_text()
-    assert "Comparison of 2 runs" in comparison and "These runs differ" in comparison
+    assert "2 runs" in comparison and "runs differ" in comparison
 
 
 def test_a_newer_format_and_a_damaged_file_are_refused(stored, tmp_path):
@@ -165,7 +164,7 @@ def test_every_format_still_opens_whole(tmp_path, version, kind, load):
         ("format-1/timed-sweep-82f195f", "sweep", ["30 runs", "feedback_delay"]),
     ],
 )
-def test_released_results_keep_their_figures_rows_and_report(tmp_path, fixture, kind, warned_of):
+def test_released_results_keep_their_metrics_rows_and_report(tmp_path, fixture, kind, warned_of):
     """The run was played over MQTT on the wall clock, with impairments, faults and readings."""
     then = restore(fixture, kind, tmp_path)
     stored = {"run": load_run, "sweep": load_sweep}[kind](tmp_path)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import aoi_testbed
 from aoi_testbed.sweeps.plan import plan_cells
 from monitor import load_sweep
 from monitor.storage.sweep_store import SweepStore
@@ -13,7 +14,7 @@ from monitor.summaries.sweep_ranking import significant_pairs
 from shared.system.ports import LOOPBACK, claim_port
 from support.basics import ROOT, until
 from support.mqtt import is_listening
-from support.processes import Lab, clean_trace
+from support.processes import clean_trace
 
 pytestmark = pytest.mark.xdist_group("sweeps")  # they share one reference sweep
 
@@ -33,21 +34,21 @@ def runs_stored(folder):
 
 @pytest.fixture(scope="module")
 def on_one_core(tmp_path_factory):
-    lab = Lab(tmp_path_factory.mktemp("sweep"))
-    lab.start("sweep", *LONG, "--jobs", 1, "--out", lab.out).wait()
-    lab.close()
-    return result(lab.out)
+    return result(swept(tmp_path_factory.mktemp("sweep"), policies="dlf,dl-ts", runs=160).folder)
 
 
-def test_run_i_has_seed_plus_i_and_the_summary_is_what_the_runs_add_up_to(lab):
-    flags = ("--policies", "dlf,random,dlf+seats+dl-ts", "--slots", 700, "--seed", 40, "--runs", 6)
-    output = lab.start("sweep", *flags, "--out", lab.out, "--no-report").wait()
-    rows = load_sweep(lab.out).frame()
+def swept(folder, **settings):
+    return aoi_testbed.sweep(**settings, out=folder, jobs=1, report=False)
+
+
+def test_run_i_has_seed_plus_i_and_the_summary_is_what_the_runs_add_up_to(tmp_path):
+    sweep = swept(tmp_path, policies="dlf,random,dlf+seats+dl-ts", slots=700, seed=40, runs=6)
+    rows = sweep.frame()
     for row in rows.itertuples():
         assert row.trace_sha256 == clean_trace(
             slots=700, seed=row.seed, policy=row.policy.split("+")
         )
-    for cell in json.loads(result(lab.out))["cells"]:
+    for cell in json.loads(result(tmp_path))["cells"]:
         runs = rows[rows.policy == cell["policy"]]
         assert runs.seed.tolist() == list(range(40, 46))
         for key in ("regret", "collisions"):
@@ -60,15 +61,13 @@ def test_run_i_has_seed_plus_i_and_the_summary_is_what_the_runs_add_up_to(lab):
             cell["regret"]["mean"],
         )
         assert np.sum(cell["pulls"], axis=1) == pytest.approx([700] * 3)
-    assert "significantly better than" in output
+    assert "significantly better than" in str(sweep)
 
 
-def test_a_shuffled_crowd_with_a_link_each_is_summed_up_and_its_rows_can_be_run_again(lab):
-    world = ("--source-mu", ".9,.2;.5,.6;.1,.8", "--weights", "1,2,.5", "--hide", "clock")
-    flags = ("--policies", "dlf", "--slots", 90, "--runs", 6, "--shuffle", "--jobs", 1)
-    output = lab.start("sweep", *world, *flags, "--out", lab.out, "--no-report").wait()
-    assert "regret against max-weight" in output
-    sweep = load_sweep(lab.out)
+def test_a_shuffled_crowd_with_a_link_each_is_summed_up_and_its_rows_can_be_run_again(tmp_path):
+    world = {"source_mu": ".9,.2;.5,.6;.1,.8", "weights": "1,2,.5", "hide": "clock"}
+    sweep = swept(tmp_path, **world, policies="dlf", slots=90, runs=6, shuffle=True)
+    assert "max-weight" in str(sweep)
     (cell,), rows = sweep.summary["cells"], sweep.frame()
     assert (cell["oracle"], cell["sources"], cell["hide"]) == ("max-weight", 3, ["clock"])
     assert cell["regret_against"]["round-robin"] is cell["wasted"]["outside_best"] is None
@@ -118,10 +117,9 @@ def test_a_grid_leaves_out_corners_with_more_sources_than_channels():
     assert found == {(2, (0.9, 0.8)), (2, (0.9, 0.8, 0.7)), (3, (0.9, 0.8, 0.7))}
 
 
-def test_shuffled_pulls_are_reported_in_the_order_given(lab):
-    flags = ("--sources", 1, "--mu", "0,1,0", "--mu", "1,0", "--policies", "dlf", "--slots", 300)
-    lab.start("sweep", *flags, "--shuffle", "--runs", 9, "--out", lab.out, "--no-report").wait()
-    sweep = load_sweep(lab.out)
+def test_shuffled_pulls_are_reported_in_the_order_given(tmp_path):
+    world = {"sources": 1, "mu": [[0, 1, 0], [1, 0]], "slots": 300}
+    sweep = swept(tmp_path, **world, policies="dlf", shuffle=True, runs=9)
     assert [np.argmax(cell["pulls"]) for cell in sweep.summary["cells"]] == [1, 0]
     assert sweep.frame().mu.nunique() == 5
 
@@ -164,16 +162,8 @@ def test_a_custom_policy_runs_uncompiled_and_an_edit_is_not_mixed_into_old_runs(
     noisy = "\n    def reading(self, slot):\n        return {0: self.rng.random()}[0]\n"
     policy.write_text(f"import params\n{example}{noisy}")
     (lab.folder / "params.py").write_text("RATE = 20")
-    command = (
-        "sweep",
-        "--policies",
-        "mine.py:EpsilonGreedy",
-        "--slots",
-        200,
-        "--out",
-        lab.out,
-        "--no-report",
-    )
+    flags = ("--policies", "mine.py:EpsilonGreedy", "--slots", 200, "--jobs", 1, "--no-report")
+    command = ("sweep", *flags, "--out", lab.out)
     assert "uncompiled" in lab.start(*command, "--runs", 2).wait()
     before = result(lab.out)
     live = ("--policy", "mine.py:EpsilonGreedy", "--slots", 200, "--in-process", "--no-report")
@@ -184,8 +174,8 @@ def test_a_custom_policy_runs_uncompiled_and_an_edit_is_not_mixed_into_old_runs(
     assert result(lab.out) == before
 
 
-def test_the_example_sweep_runs_and_reports_its_trend(lab):
+def test_the_example_sweep_runs_and_draws_its_trend(tmp_path):
     example = ROOT / "examples/scenarios/sweep.toml"
-    lab.start("sweep", example, "--runs", 3, "--slots", 500, "--out", lab.out).wait()
-    assert len(load_sweep(lab.out).summary["cells"]) == 9
-    assert (lab.out / "figures/trend.pdf").read_bytes().startswith(b"%PDF")
+    sweep = swept(tmp_path, scenario_file=example, runs=3, slots=500)
+    assert len(sweep.summary["cells"]) == 9
+    assert len(sweep.plot(figure="trend").axes[0].containers) == 3  # a line per policy

@@ -168,7 +168,7 @@ function peakLines({ sources }, chart, highestLabel) {
 
 function showHistory({ summary, history: { slot, stretch, age, response_ms: responses, marks } }) {
   const each = stretch > 1 ? ` A step is a source's highest in ${number(stretch)} slots.` : "";
-  byId("age-note").textContent = `Slots since a source's last update got through.${each}`;
+  byId("age-note").textContent = `The age, in slots, of the newest update received from a source.${each}`;
   drawLines(byId("age-chart"), "slots of age", slot, peakLines(summary, age, "oldest source"), { marks, peaks: true });
 
   const lines = peakLines(summary, responses, "slowest source");

@@ -1,4 +1,4 @@
-"""Results as a notebook shows them. Whatever is handed in is text, and is escaped."""
+"""Results as HTML for a Jupyter notebook. All text is escaped."""
 
 import base64
 from collections.abc import Callable, Sequence
@@ -25,7 +25,9 @@ def _table(rows: Sequence[Sequence[str]], titled: bool = True) -> str:
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in tagged)}</table>"
 
 
-def _whole(parts: list[str], summary: dict[str, Any], plot: Callable[[], Any]) -> str:
+def _with_warnings_and_plot(
+    parts: list[str], summary: dict[str, Any], plot: Callable[[], Any]
+) -> str:
     parts += [_text(f"warning: {warning}") for warning in summary["warnings"]]
     try:
         picture = base64.b64encode(plot()._repr_png_()).decode()
@@ -42,7 +44,7 @@ def run_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
     if caption := run_text.source_caption(summary):
         parts.append(_text(caption))
     parts.append(_table(run_text.source_table(summary)))
-    return _whole(parts, summary, plot)
+    return _with_warnings_and_plot(parts, summary, plot)
 
 
 def sweep_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
@@ -52,4 +54,4 @@ def sweep_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
         parts += [_text(instance_title(cells[0])), _table(ranking_table(cells))]
     if len(instances) > _MOST_TABLES:
         parts.append(_text(f"{len(instances) - _MOST_TABLES} more instances are in frame()."))
-    return _whole([*parts, _text(RANKING_METHOD)], summary, plot)
+    return _with_warnings_and_plot([*parts, _text(RANKING_METHOD)], summary, plot)

@@ -53,8 +53,8 @@ def mount(request, tmp_path, monkeypatch):
     (tmp_path / "mounts").write_text(
         f"disk / {request.param} rw 0 0\nx /else\\040where nfs rw 0 0\n"
     )
-    with contextlib.suppress(ImportError):
-        monkeypatch.setattr("monitor.storage.sqlite_file._MOUNTS", tmp_path / "mounts")
+    monkeypatch.setattr("monitor.storage.sqlite_file._MOUNTS", tmp_path / "mounts")
+    monkeypatch.setattr("monitor.storage.sqlite_file._READER_WAIT_S", 0.01)
     return request.param
 
 
@@ -72,8 +72,10 @@ def alone(path, folder):
 
 
 def add(store, runs):
-    for run in runs:
-        store.add(0, {run: {"curve": [], "filling": "x" * 3000}})
+    for start in range(0, len(runs), 50):
+        store.add(
+            0, {run: {"curve": [], "filling": "x" * 3000} for run in runs[start : start + 50]}
+        )
 
 
 @pytest.mark.parametrize("how", [half_fetched, in_transaction, in_chunks, idle])
@@ -88,7 +90,7 @@ def test_a_reader_that_outlasts_the_run_costs_no_slot(new_world, tmp_path, mount
     assert load_run(world.folder).summary == world.finish()
 
 
-def test_a_restarted_monitor_passes_a_reader(new_world, mount):
+def test_a_restarted_monitor_is_not_blocked_by_a_reader(new_world, mount):
     world = under_way(new_world)
     world.monitor.stop("stopped", world.now)
     world.monitor.recording.close()
@@ -98,7 +100,7 @@ def test_a_restarted_monitor_passes_a_reader(new_world, mount):
     assert len(load_run(world.folder).arrays()["slot"]) == SLOTS
 
 
-def test_a_resumed_sweep_passes_a_reader_whose_view_stays_sound(scratch, mount):
+def test_a_resumed_sweep_is_not_blocked_by_a_reader_whose_view_stays_sound(scratch, mount):
     folder = scratch()
     with contextlib.closing(SweepStore(folder, CELLS)) as store:
         add(store, range(5))
@@ -125,8 +127,7 @@ def test_a_second_writer_loses_nothing_when_the_first_closes(scratch, mount):
 
 
 def test_a_write_lock_delays_the_record_or_is_named_as_the_cause(new_world, monkeypatch):
-    with contextlib.suppress(ImportError):
-        monkeypatch.setattr("monitor.storage.sqlite_file._LOCK_WAIT_S", 0)
+    monkeypatch.setattr("monitor.storage.sqlite_file._LOCK_WAIT_S", 0)
     for released in (True, False):
         world = under_way(new_world)
         with contextlib.closing(sqlite3.connect(world.folder / "run.sqlite")) as editor:
@@ -137,7 +138,7 @@ def test_a_write_lock_delays_the_record_or_is_named_as_the_cause(new_world, monk
         world.finish()
         summary = load_run(world.folder).summary
         assert summary["complete"] == released
-        assert released or "another program holds a write lock" in summary["stopped"]
+        assert released or "write lock" in summary["stopped"]
 
 
 def test_a_copy_of_a_live_record_alone_is_current_and_says_it_is_incomplete(new_world, tmp_path):

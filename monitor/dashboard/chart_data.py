@@ -1,4 +1,4 @@
-"""The latest slots, cut down to what the dashboard draws."""
+"""A run's history and its latest slots, cut down to what the dashboard draws."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,47 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor.metrics.history import DownsampledHistory
 from monitor.metrics.slot_block import SlotBlock
 from monitor.summaries.run_summary import RunSummary
+from monitor.summaries.run_text import describe_event
+from shared.kernel import Ints
 
+_US_PER_MS = 1000
 _SLOTS_SHOWN = 50  # more do not fit the page
 _MOST_CHANNELS = 20
+
+
+def _line(values: Ints, per_unit: int) -> list[float | None]:
+    return [None if value < 0 else value / per_unit for value in values.tolist()]
+
+
+def _chart(peaks: Ints, shown: list[int], per_unit: int) -> dict[str, Any]:
+    """The highest and the median are over all sources that have a value, shown or not."""
+    unknown = (peaks < 0).sum(axis=1)
+    middle = (unknown + peaks.shape[1] - 1) // 2
+    return {
+        "highest": _line(peaks.max(axis=1), per_unit),
+        "median": _line(np.sort(peaks)[np.arange(len(peaks)), middle], per_unit),
+        "by_source": {index + 1: _line(peaks[:, index], per_unit) for index in shown},
+    }
+
+
+def history_data(history: DownsampledHistory, shown: list[int]) -> dict[str, Any]:
+    return {
+        "slot": history.last_slots().tolist(),
+        "stretch": history.stretch,
+        "age": _chart(history.highest_ages(), shown, 1),
+        "response_ms": _chart(history.slowest_responses_us(), shown, _US_PER_MS),
+        "marks": [
+            {
+                "slot": event.slot,
+                "kind": event.kind,
+                "text": describe_event(event) + f" (and {count - 1:,} more)" * (count > 1),
+            }
+            for event, count in history.marks.values()
+        ],
+    }
 
 
 def _grid(of: str, numbers: NDArray[Any], *tables: NDArray[Any]) -> dict[str, Any]:
@@ -23,10 +59,10 @@ def _grid(of: str, numbers: NDArray[Any], *tables: NDArray[Any]) -> dict[str, An
     return {"of": of, "rows": rows}
 
 
-class Recent:
-    def __init__(self, account: RunSummary) -> None:
-        self._account = account
-        sources, channels = account.scenario.sources, account.scenario.channels
+class RecentSlots:
+    def __init__(self, run: RunSummary) -> None:
+        self._run = run
+        sources, channels = run.scenario.sources, run.scenario.channels
         self.slots: list[int] = self._latest(lambda block: block.slots).tolist()
         self._channel = self._latest(lambda block: block.channel, sources)
         self._acquired = self._latest(lambda block: block.acquired, sources) > 0
@@ -35,7 +71,7 @@ class Recent:
         self._contenders = self._latest(SlotBlock.contenders, channels)
 
     def _latest(self, pick: Callable[[SlotBlock], Any], *columns: int) -> NDArray[np.int64]:
-        parts = [pick(block)[-_SLOTS_SHOWN:] for block in self._account.recent]
+        parts = [pick(block)[-_SLOTS_SHOWN:] for block in self._run.recent]
         return np.concatenate([np.zeros((0, *columns), np.int64), *parts])[-_SLOTS_SHOWN:]
 
     def age(self, index: int) -> int | None:
@@ -43,7 +79,7 @@ class Recent:
 
     def by_source(self) -> dict[str, Any]:
         """A grid of the channel that each source used."""
-        world, sources = self._account.metrics.world, self._account.scenario.sources
+        world, sources = self._run.metrics.world, self._run.scenario.sources
         idle = self._latest(lambda block: block.idle(world), sources) > 0
         outcome = np.select(
             [self._success, self._acquired, self._channel > 0, idle],
@@ -68,7 +104,7 @@ class Recent:
         text = np.where(outcome == "lost", np.char.add("×", self._contenders.astype(str)), "")
         text = np.where(holder > 0, holder.astype(str), text)
         won = (holder > 0) & (self._contenders > 1)
-        pulls = self._account.metrics.pulls[:, 1:].sum(axis=0)
+        pulls = self._run.metrics.pulls[:, 1:].sum(axis=0)
         shown = np.sort(np.argsort(-pulls, kind="stable")[:_MOST_CHANNELS])
         tables = (table[:, shown] for table in (outcome, text, won.astype(int)))
         return _grid("channel", shown + 1, *tables)

@@ -1,4 +1,4 @@
-"""CSV in which a text stays text, without pandas."""
+"""Writes CSV whose texts a spreadsheet does not run as formulas. It needs no pandas."""
 
 import csv
 import math

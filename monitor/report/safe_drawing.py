@@ -1,4 +1,4 @@
-"""Draws whatever the state of the user's matplotlib, which may not even import."""
+"""Draws in a clean process if the user's matplotlib set-up fails, even at import."""
 
 import logging
 import os
@@ -21,8 +21,8 @@ import os, pickle, sys
 sys.path[:], folder = pickle.load(sys.stdin.buffer)
 import matplotlib
 os.chdir(folder)
-from monitor.report.drawing import _answer
-_answer(*pickle.load(sys.stdin.buffer))
+from monitor.report.safe_drawing import _draw_to_file
+_draw_to_file(*pickle.load(sys.stdin.buffer))
 """
 
 
@@ -63,8 +63,8 @@ def _in_clean_process(function: str, arguments: tuple[object, ...]) -> Any:
             check=False,
         )
         if child.returncode:
-            said = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            cause = printable(said, 300) or f"exit status {child.returncode}"
+            last_line = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            cause = printable(last_line, 300) or f"exit status {child.returncode}"
             raise TestbedError(f"cannot draw the figures: {cause}")
         result = pickle.loads(answer.read_bytes())
     if isinstance(result, TestbedError):
@@ -72,7 +72,7 @@ def _in_clean_process(function: str, arguments: tuple[object, ...]) -> Any:
     return result
 
 
-def _answer(function: str, arguments: tuple[object, ...], answer: Path) -> None:
+def _draw_to_file(function: str, arguments: tuple[object, ...], answer: Path) -> None:
     try:
         result = _in_style(function, arguments)
     except TestbedError as error:

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from aoi_testbed.paper import experiments
 from aoi_testbed.paper.experiments import Instance
-from monitor.report.chart import Chart, finished
-from monitor.report.page import Page
+from monitor.report.chart import Chart, apply_options
+from monitor.report.html_page import Page
 from monitor.report.sweep_figures import Cells, regret_against, regret_bands, spacing
 from monitor.summaries.run_text import aligned, list_text, number
 from monitor.summaries.sweep_ranking import RANKING_METHOD
@@ -26,7 +26,7 @@ def _over_time(page: Page, summary: dict[str, Any]) -> None:
     for instance in experiments.OVER_TIME:
         cells, name = _cells(summary, [instance]), f"regret-m{instance.sources}"
         page.heading(instance_title(cells[0]))
-        page.figure(name, finished(regret_bands(cells)))
+        page.figure(name, apply_options(regret_bands(cells)))
         page.table(ranking_table(cells))
 
 
@@ -38,7 +38,7 @@ def _variations(page: Page, summary: dict[str, Any]) -> None:
         ("delta", "spacing Δ of μ", experiments.AGAINST_DELTA, spacing, "M=3, N=5, μ₁=0.9"),
     ):
         cells, name = _cells(summary, instances), f"regret-against-{key}"
-        chart = finished(regret_against(cells, key, label, value, per_source=key == "m"))
+        chart = apply_options(regret_against(cells, key, label, value, per_source=key == "m"))
         page.figure(name, chart._replace(caption=f"{caption}. {chart.caption}"))
 
 

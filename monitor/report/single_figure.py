@@ -7,12 +7,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from monitor.report.chart import draw_one, finished
+from monitor.report.axis_figures import REGRET, against_axis
+from monitor.report.chart import apply_options, draw_one
 from monitor.report.options import Options
-from monitor.report.run_catalogue import read_run, run_catalogue
+from monitor.report.run_report import read_run, run_charts
 from monitor.report.style import own_style
-from monitor.report.sweep_axes import REGRET, along
-from monitor.report.sweep_catalogue import across_instances, chosen, of_instance
+from monitor.report.sweep_report import across_instances, of_instance, select_policies
 from monitor.summaries.sweep_text import by_instance
 from shared.errors import InputError
 
@@ -30,26 +30,26 @@ def _showable(figure: Figure) -> Figure:
 
 
 def plot_run(folder: Path, name: str, options: Options) -> Figure:
-    account = read_run(folder, options)
-    if not (catalogue := run_catalogue(account, account.summary())):
+    run = read_run(folder, options)
+    if not (makers := run_charts(run, run.summary())):
         raise InputError("this run has no stored slot to plot")
     with own_style():
-        return _showable(draw_one(catalogue, name, options))
+        return _showable(draw_one(makers, name, options))
 
 
 def plot_sweep(
     folder: Path, summary: dict[str, Any], axis: str | None, name: str | None, options: Options
 ) -> Figure:
-    summary = chosen(summary, options)
+    summary = select_policies(summary, options)
     if not summary["cells"]:
         raise InputError("this sweep has no finished run to plot")
     if axis and name:
         raise InputError("give an axis or a figure, not both")
-    catalogue = across_instances(summary, options)
+    makers = across_instances(summary, options)
     for cells in by_instance(summary):
-        catalogue |= of_instance(folder, cells)
+        makers |= of_instance(folder, cells)
     with own_style():
-        if axis and axis not in catalogue:
-            chart = along(summary["cells"], axis, REGRET, options.columns)
-            return _showable(finished(chart, options).figure)
-        return _showable(draw_one(catalogue, axis or name or next(iter(catalogue)), options))
+        if axis and axis not in makers:
+            chart = against_axis(summary["cells"], axis, REGRET, options.columns)
+            return _showable(apply_options(chart, options).figure)
+        return _showable(draw_one(makers, axis or name or next(iter(makers)), options))

@@ -1,4 +1,4 @@
-"""Builds one HTML file. Whatever is handed to it is text, and is escaped."""
+"""Builds one HTML file. All text is escaped."""
 
 import base64
 import contextlib
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 
-from monitor.analysis.csv_text import write_rows
+from monitor.analysis.safe_csv import write_rows
 from monitor.report.chart import Chart
 from shared.errors import TestbedError
 from shared.system.files import replacing, write_text

@@ -1,4 +1,4 @@
-"""Stored results as tables: a row per slot and source of a run, or per run of a sweep."""
+"""Stored results as data frames: a row per slot and source of a run, or per run of a sweep."""
 
 import contextlib
 import functools
@@ -52,7 +52,7 @@ def _channels(channel: Ints) -> Any:
 
 
 def _oracle_columns(oracles: dict[str, Oracle], block: SlotBlock) -> dict[str, Any]:
-    """The first is the run's own."""
+    """The first oracle is the one that the run's regret is against."""
     played = {name: oracle.play(block.first_slot, block.states) for name, oracle in oracles.items()}
     own = next(iter(played.values()))
     return {f"{_snake(name)}_aoi": each.aoi for name, each in played.items()} | {

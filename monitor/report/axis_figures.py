@@ -1,4 +1,4 @@
-"""A sweep's final regret, or its miss rate, against one of its axes."""
+"""Figures of a sweep's final regret, or its miss rate, against one of its axes."""
 
 import itertools
 import math
@@ -27,12 +27,12 @@ _LOG_FROM_RATIO = 20
 _LOG_REGRET_FROM_RATIO = 100  # or a policy that starves a source flattens the rest
 
 
-def _place(cell: Cell) -> dict[str, Any]:
+def _coordinates(cell: Cell) -> dict[str, Any]:
     return {**cell["varied"], **cell["grid"]}
 
 
 def axes_of(cells: list[Cell]) -> list[str]:
-    """Those of `vary`, then the sweep's own lists that have several values."""
+    """The axes of `vary`, then the sweep's own lists that have several values."""
     keys = (key for kind in ("varied", "grid") for cell in cells for key in cell[kind])
     return list(dict.fromkeys(keys))
 
@@ -41,7 +41,7 @@ def _panels(cells: list[Cell], axis: str) -> dict[str, list[Cell]]:
     """The cells whose instances differ in nothing but the axis, by what they hold fixed."""
     groups = defaultdict(list)
     for cell in cells:
-        held = {k: v for k, v in _place(cell).items() if k != axis and not is_of_policy(k)}
+        held = {k: v for k, v in _coordinates(cell).items() if k != axis and not is_of_policy(k)}
         groups[point_text(held)].append(cell)
     return groups
 
@@ -91,7 +91,7 @@ def against_oracle(cells: list[Cell]) -> str:
 
 
 class Estimate(NamedTuple):
-    """A cell's figure. One run has no interval."""
+    """A cell's mean of one metric. One run has no interval."""
 
     mean: float
     ci95: float | None
@@ -100,9 +100,9 @@ class Estimate(NamedTuple):
     high: float | None
 
     @classmethod
-    def of(cls, figures: dict[str, Any], factor: float = 1) -> "Estimate":
-        interval = figures["interval"] or (None, None)
-        values = figures["mean"], figures["ci95"], figures["median"], *interval
+    def of(cls, statistics: dict[str, Any], factor: float = 1) -> "Estimate":
+        interval = statistics["interval"] or (None, None)
+        values = statistics["mean"], statistics["ci95"], statistics["median"], *interval
         return cls._make(value and factor * value for value in values)
 
     @property
@@ -154,7 +154,7 @@ def _draw(
         points = []
         for cell in (cell for cell in cells if _line(cell, axis) == line):
             estimate = measure.of(cell)
-            if axis not in (place := _place(cell)):  # a policy without the parameter
+            if axis not in (place := _coordinates(cell)):  # a policy without the parameter
                 axes.axhline(estimate.mean, **style)
                 axes.axhspan(*estimate.ends, color=style["color"], alpha=0.15, linewidth=0)
             elif is_numeric:
@@ -169,7 +169,7 @@ def _draw(
         regret_scale(axes, cells)
 
 
-def along(cells: list[Cell], axis: str, measure: Measure, page_columns: int | None) -> Chart:
+def against_axis(cells: list[Cell], axis: str, measure: Measure, page_columns: int | None) -> Chart:
     """A line per policy, and a panel for each of the first points of the other axes."""
     if axis not in (known := axes_of(cells)):
         hint = suggestion(axis, known) if known else "it has none"
@@ -177,7 +177,7 @@ def along(cells: list[Cell], axis: str, measure: Measure, page_columns: int | No
     groups = _panels(cells, axis)
     shown = dict(itertools.islice(groups.items(), _MOST_PANELS))
     lines = list(dict.fromkeys(_line(cell, axis) for cell in cells))
-    found = (place[axis] for place in map(_place, cells) if axis in place)
+    found = (place[axis] for place in map(_coordinates, cells) if axis in place)
     values = list({value_text(value): value for value in found}.values())
     columns = 2 if len(shown) == 4 else min(len(shown), _COLUMNS)
     if page_columns == 1:
@@ -191,13 +191,13 @@ def along(cells: list[Cell], axis: str, measure: Measure, page_columns: int | No
         axes.set_title(printable(title, 100).replace(", ", "\n" if title[45:] else ", "), size=10)
         _draw(axes, group, axis, lines, values, measure)
     data = [
-        {"panel": title, "line": _line(cell, axis), axis: _plain(_place(cell).get(axis, ""))}
+        {"panel": title, "line": _line(cell, axis), axis: _plain(_coordinates(cell).get(axis, ""))}
         | measure.of(cell).columns(measure.column)
         for title, group in groups.items()
         for cell in group
     ]
     caption = f"{measure.title} against {axis}, {INTERVALS}."
-    if any(axis not in _place(cell) for cell in cells):
+    if any(axis not in _coordinates(cell) for cell in cells):
         caption += " A flat line is a policy that lacks or fixes this parameter."
     if len(groups) > len(shown):
         caption += f" These are the first {len(shown)} of {len(groups):,} panels."

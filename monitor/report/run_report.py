@@ -1,0 +1,210 @@
+"""The report of one run, with the figures that it has, and the comparison of several runs."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monitor.metrics.slot_block import SlotBlock
+from monitor.report import age_figures, run_figures
+from monitor.report.chart import ChartMakers, draw_all
+from monitor.report.html_page import Page
+from monitor.report.options import Options
+from monitor.storage.run_store import RunStore
+from monitor.summaries import run_text
+from monitor.summaries.run_summary import RunSummary
+from monitor.summaries.run_text import NEGATIVE_REGRET, describe_event, number
+from monitor.summaries.run_warnings import missed_by_fault
+from shared.errors import InputError, printable
+
+_COLLISION_POINTS = 500
+_USUAL_STRETCH = 100
+_USUAL_TURNS = 5  # with many sources, each waits about M/N slots for its turn
+_ABOUT_REGRET = (
+    "Regret is the sources' total age minus an oracle's, replayed on the same channel states. "
+    f"{NEGATIVE_REGRET} "
+    "One run's regret varies widely with the seed: rank policies with 'aoi-testbed sweep'."
+)
+_MOST_EVENTS = 20
+_MOST_POLICIES = 4
+
+
+class PlottedRun(RunSummary):
+    """Also keeps what only the figures need, so that the record is read once."""
+
+    def __init__(self, store: RunStore, stretch: tuple[int, int] | None) -> None:
+        scenario, end = store.scenario, store.last_slot
+        if stretch and stretch[1] > end:
+            raise InputError(
+                f"stretch {stretch[0]}-{stretch[1]} goes past this run's last stored slot, {end:,}"
+            )
+        usual = max(_USUAL_STRETCH, _USUAL_TURNS * scenario.sources // scenario.channels)
+        first, last = stretch or (max(end - usual + 1, 1), end)
+        self.stretch = range(first, last + 1)
+        self.stretch_ages = np.full((len(self.stretch), scenario.sources), np.nan)
+        self._stride = max(math.ceil(end / _COLLISION_POINTS), 1)
+        self.collision_slots = np.minimum(np.arange(0, end, self._stride) + self._stride, end)
+        self.collisions = np.zeros_like(self.collision_slots)  # since the one before
+        super().__init__(store)
+
+    def add(self, block: SlotBlock) -> None:
+        super().add(block)
+        slots = block.slots
+        np.add.at(self.collisions, (slots - 1) // self._stride, (block.contenders() > 1).sum(1))
+        inside = (slots >= self.stretch.start) & (slots < self.stretch.stop)
+        self.stretch_ages[slots[inside] - self.stretch.start] = block.aoi[inside]
+
+
+def read_run(folder: Path, options: Options) -> PlottedRun:
+    if options.policies:
+        raise InputError(f"policies chooses among those of a sweep, and {folder} is a run")
+    with contextlib.closing(RunStore(folder)) as store:
+        return PlottedRun(store, options.stretch)
+
+
+def run_charts(run: PlottedRun, summary: dict[str, Any]) -> ChartMakers:
+    scenario, metrics = run.scenario, run.metrics
+    if not len(metrics.regret_curve.points()):
+        return {}
+    charts: ChartMakers = {
+        "regret": partial(run_figures.regret_against_oracles, metrics),
+        "ages": partial(age_figures.ages_over_time, metrics.age_curve.points(), summary),
+    }
+    # Round-robin gives all sources one age, so beside it the table says enough.
+    if summary["oracle"] != "round-robin" and summary["regret"] is not None:
+        charts["ages-by-source"] = partial(age_figures.ages_by_source, summary)
+    if not metrics.gaps:
+        charts["tail"] = partial(
+            age_figures.age_tail, *metrics.ages.tail(), metrics.slots, scenario.age_limit
+        )
+    charts["sawtooth"] = partial(age_figures.sawtooth, run.stretch, run.stretch_ages, summary)
+    if scenario.sources > 1:
+        charts["collisions"] = partial(
+            run_figures.collisions_over_time, run.collision_slots, run.collisions.cumsum()
+        )
+    if scenario.source_mu:
+        charts["pulls"] = partial(run_figures.pulls_beside_source_mu, summary)
+    elif scenario.channels > 1 or scenario.sources == 1:
+        charts["pulls"] = partial(run_figures.pulls_beside_mu, summary)
+    return charts | {"response": partial(run_figures.response_times, summary)}
+
+
+def _read_summary(folder: Path) -> RunSummary:
+    with contextlib.closing(RunStore(folder)) as store:
+        return RunSummary(store)
+
+
+def _add_sources(page: Page, summary: dict[str, Any]) -> None:
+    page.heading("Sources")
+    if caption := run_text.source_caption(summary):
+        page.text(caption)
+    page.table(run_text.source_table(summary))
+    if caption:
+        with page.folded(f"All {summary['sources']:,} sources"):
+            page.table(run_text.source_table(summary, whole=True))
+
+
+def _add_events(page: Page, run: RunSummary) -> None:
+    if events := [describe_event(event) for event in run.events if event.kind != "joined"]:
+        page.heading("Latest events")
+        if earlier := events[:-_MOST_EVENTS]:
+            with page.folded(f"The {len(earlier)} before these"):
+                for event in earlier:
+                    page.text(event)
+        for event in events[-_MOST_EVENTS:]:
+            page.text(event)
+
+
+def report_run(folder: Path, options: Options) -> Path:
+    run = read_run(folder, options)
+    summary = run.summary()
+    charts = draw_all(run_charts(run, summary), options)
+    page = Page(folder / "report.html", run_text.headline(summary))
+    for warning in summary["warnings"]:
+        page.note(warning)
+    page.facts([("started", summary["created"]), *run_text.facts(summary)])
+    page.text(_ABOUT_REGRET)
+    for name, chart in charts.items():
+        page.figure(name, chart)
+    _add_sources(page, summary)
+    _add_events(page, run)
+    page.heading("To repeat it")
+    always = {"sources", "mu", "policy", "slots", "seed"}
+    changed = run.scenario.model_dump(mode="json", include=always)
+    changed |= run.scenario.model_dump(mode="json", exclude_defaults=True)
+    changed["policy"] = changed.pop("policy_in_full", changed["policy"])
+    if run.scenario.k7:
+        changed.setdefault("k7_silence", "unknown")  # what a run without this key was played with
+        for derived in ("mu", "source_mu", *["mu_changes"] * run.scenario.k7_replay):
+            changed.pop(derived, None)
+    elif run.scenario.source_mu:
+        del changed["mu"]  # the mean of the rows
+    page.facts(
+        [
+            *((key, run_text.abridged(value)) for key, value in changed.items()),
+            ("versions", ", ".join(map(" ".join, run.store.meta["versions"].items()))),
+        ]
+    )
+    return page.save()
+
+
+def _comparison_row(summary: dict[str, Any]) -> dict[str, str]:
+    played = list(dict.fromkeys(policy or "(not stated)" for policy in summary["policy"]))
+    more = f" and {len(played) - _MOST_POLICIES:,} more" if played[_MOST_POLICIES:] else ""
+    return {
+        "policy": "+".join(played[:_MOST_POLICIES]) + more,
+        "M": str(summary["sources"]),
+        "N": str(len(summary["mu"])),
+        "hidden": ", ".join(summary["hide"]),
+        "clock": run_text.clock_text(summary) if summary["slot_ms"] else "",
+        "feedback": run_text.feedback_text(summary),
+        "seed": str(summary["seed"]),
+        "slots": number(summary["slots"]),
+        "total age": number(summary["total_aoi"], 3),
+        "oracle's": number(summary["oracle_total_aoi"], 3),
+        "regret": number(summary["regret"]),
+        "against": summary["oracle"],
+        "collisions": number(summary["collisions"]),
+        "idle": number(sum(summary["idle"])),
+        "missed": number(sum(missed_by_fault(summary))),
+        "fairness": number(summary["fairness"], 4),
+    }
+
+
+def report_comparison(folders: Sequence[Path], options: Options) -> Path:
+    if options.policies or options.stretch:
+        raise InputError("a comparison takes neither policies (for a sweep) nor stretch (one run)")
+    runs = [_read_summary(folder) for folder in folders]
+    page = Page(folders[0] / "comparison.html", f"Comparison of {len(folders)} runs")
+    rows, curves = [], {}
+    short_names: dict[str, str] = {}
+    for index, (folder, run) in enumerate(zip(folders, runs, strict=True), 1):
+        summary = run.summary()
+        label = f"{index}. {printable(folder.resolve().name, 255)}"
+        short_names |= dict.fromkeys((str(index), folder.resolve().name), label)
+        rows.append({"run": label} | _comparison_row(summary))
+        points = run.metrics.regret_curve.points()
+        curves[label] = (points[:, 0], points[:, 1])
+        if not summary["complete"]:
+            page.note(f"{label}: {run_text.headline(summary)}")
+    instance = {"sources", "mu", "source_mu", "slots", "mu_changes", "bursts", "collision"}
+    instance |= {"weights", "hide", "feedback_delay"}
+    if len({run.scenario.model_dump_json(include=instance) for run in runs}) > 1:
+        page.note(
+            "These runs differ in their sources, channels, length or what the sources are told, "
+            "so their regrets differ too."
+        )
+    page.table(run_text.as_table(rows))
+    oracles = {row["against"] for row in rows}
+    against = f"against {min(oracles)}" if len(oracles) == 1 else "against each run's own oracle"
+    chart = run_figures.regret_lines(curves, f"Cumulative regret {against}.", against)
+    labels = {short_names.get(name, name): text for name, text in options.labels.items()}
+    charts = draw_all({"comparison": lambda: chart}, dataclasses.replace(options, labels=labels))
+    page.figure("comparison", charts["comparison"])
+    page.text(_ABOUT_REGRET)
+    return page.save()

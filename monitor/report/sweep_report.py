@@ -1,0 +1,155 @@
+"""The report of a sweep, with the figures that it has for the chosen policies."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from monitor.report import sweep_figures
+from monitor.report.axis_figures import MISSED, REGRET, Cell, against_axis, axes_of
+from monitor.report.chart import Chart, ChartMakers, draw_all
+from monitor.report.html_page import Page
+from monitor.report.options import Options
+from monitor.report.sweep_figures import Cells
+from monitor.storage.sweep_store import SweepStore
+from monitor.summaries.run_text import (
+    NEGATIVE_REGRET,
+    as_table,
+    distinct_oracles,
+    number,
+    oracle_title,
+)
+from monitor.summaries.sweep_ranking import RANKING_METHOD
+from monitor.summaries.sweep_summary import summarise_sweep
+from monitor.summaries.sweep_text import by_instance, instance_title, ranking_table, with_interval
+from shared.config.parsing import keyword
+from shared.errors import InputError, printable
+
+_TRENDS: dict[str, tuple[str, Callable[[Cell], float]]] = {
+    "sources": ("sources M", lambda cell: cell["sources"]),
+    "channels": ("channels N", lambda cell: len(cell["mu"])),
+    "delta": ("spacing Δ of μ", sweep_figures.spacing),
+    "best_mu": ("best μ", lambda cell: max(cell["mu"])),
+}
+# These keep the page quick to make and small enough to send.
+_MOST_WITH_EVERY_FIGURE = 4
+_MOST_WITH_A_FIGURE = 24
+
+
+def select_policies(summary: dict[str, Any], options: Options) -> dict[str, Any]:
+    """The summary with only the cells of the chosen policies."""
+    if options.stretch:
+        raise InputError("stretch is for the sawtooth of one run, and a sweep keeps no slots")
+    if not options.policies:
+        return summary
+    names = [(cell["series"], cell["policy"]) for cell in summary["cells"]]
+    known = dict.fromkeys(itertools.chain(*names))
+    if not known:
+        raise InputError("this sweep has no finished run, so there are no policies to choose")
+    try:
+        wanted = {keyword(name, known, "policy") for name in options.policies}
+    except ValueError as error:
+        raise InputError(f"in this sweep: {printable(error, 400)}") from None
+    cells = [cell for cell, each in zip(summary["cells"], names, strict=True) if wanted & {*each}]
+    kept, key = {cell["policy"] for cell in cells}, "significantly_better_than"
+    return summary | {"cells": [c | {key: [p for p in c[key] if p in kept]} for c in cells]}
+
+
+def _trend(instances: list[Cells]) -> ChartMakers:
+    """Where nothing is varied and the instances differ in one respect, regret against that."""
+    cells = [cell for cells in instances for cell in cells]
+    if any(cell["varied"] for cell in cells):
+        return {}
+    sizes = {key: len({of(cells[0]) for cells in instances}) for key, (_, of) in _TRENDS.items()}
+    varying = [key for key, size in sizes.items() if size > 1]
+    if len(varying) != 1 or sizes[key := varying[0]] != len(instances):
+        return {}
+    return {"trend": partial(sweep_figures.regret_against, cells, key, *_TRENDS[key])}
+
+
+def across_instances(summary: dict[str, Any], options: Options) -> ChartMakers:
+    cells, trend = summary["cells"], _trend(by_instance(summary))
+    charts = dict(trend)
+    for axis in axes_of(cells):
+        if not trend:
+            charts[f"against-{axis}"] = partial(against_axis, cells, axis, REGRET, options.columns)
+        if any(cell["virtual_time"] for cell in cells):
+            charts[f"missed-against-{axis}"] = partial(
+                against_axis, cells, axis, MISSED, options.columns
+            )
+    return charts
+
+
+def _distribution(folder: Path, cells: Cells) -> Chart:
+    with contextlib.closing(SweepStore(folder)) as store:
+        regrets = [
+            {run["seed"]: run["regret"] for run in store.runs(cell["cell"] - 1)} for cell in cells
+        ]
+    return sweep_figures.regret_distribution(cells, regrets)
+
+
+def of_instance(folder: Path, cells: Cells) -> ChartMakers:
+    number = cells[0]["instance"]
+    return {
+        f"regret-{number}": partial(sweep_figures.regret_bands, cells),
+        f"distribution-{number}": partial(_distribution, folder, cells),
+        f"ages-{number}": partial(sweep_figures.total_ages, cells),
+    }
+
+
+def _causes(cell: dict[str, Any], oracles: list[str]) -> dict[str, str]:
+    wasted = cell["wasted"]
+    has_best = wasted["outside_best"] is not None and cell["sources"] < len(cell["mu"])
+    return {
+        "policy": cell["policy"],
+        f"total age, {cell['oracle']}": with_interval(cell["oracle_total_aoi"], 3),
+        **{
+            f"regret, {oracle_title(name, cell)}": with_interval(cell["regret_against"][name])
+            for name in oracles
+        },
+        "lost collisions": number(wasted["lost_collisions"]),
+        "outside the best M": number(wasted["outside_best"]) if has_best else "",
+        "fairness": number(cell["fairness"]["mean"], 4),
+    }
+
+
+def _oracle_text(cells: Cells) -> str:
+    oracles = {cell["oracle"] for cell in cells}
+    if len(oracles) == 1:
+        return f"the {min(oracles)} oracle"
+    return "round-robin where sources have one μ, equal weights and M ≤ N, and else max-weight"
+
+
+def report_sweep(folder: Path, options: Options) -> Path:
+    with contextlib.closing(SweepStore(folder)) as store:
+        summary = select_policies(summarise_sweep(store), options)
+    instances, overview = by_instance(summary), across_instances(summary, options)
+    makers = dict(overview)
+    for index, cells in enumerate(instances[:_MOST_WITH_A_FIGURE]):
+        count = None if index < _MOST_WITH_EVERY_FIGURE else 1
+        makers |= itertools.islice(of_instance(folder, cells).items(), count)
+    charts = draw_all(makers, options)
+    page = Page(folder / "report.html", "Sweep" if summary["complete"] else "Sweep, INCOMPLETE")
+    if not summary["complete"]:
+        page.note("Not every run has been made. Give the same command again to resume.")
+    for warning in summary["warnings"]:
+        page.note(warning)
+    against = _oracle_text(summary["cells"])
+    page.text(f"Unless another is named, regret is against {against}. {RANKING_METHOD}")
+    if any(cell["regret"]["mean"] < 0 for cell in summary["cells"]):
+        page.text(NEGATIVE_REGRET)
+    if options.policies:
+        page.text("Only the chosen policies are shown. Tests and warnings cover the whole sweep.")
+    for name in overview:
+        page.figure(name, charts[name])
+    for cells in instances:
+        page.heading(instance_title(cells[0]))
+        page.table(ranking_table(cells))
+        for name in of_instance(folder, cells):
+            if name in charts:
+                page.figure(name, charts[name])
+        oracles = distinct_oracles(cells[0])[1:]
+        page.table(as_table([_causes(cell, oracles) for cell in cells]))
+    return page.save()
