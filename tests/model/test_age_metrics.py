@@ -34,7 +34,7 @@ CHANNEL = np.array([[1, 0, 1, 1, 1, 1], [2] * 6]).T
 
 
 @pytest.mark.parametrize("cuts", [(), (2, 3), range(1, 6)])
-def test_a_short_trace_by_hand(cuts):
+def test_a_short_trace_with_known_values(cuts):
     metrics = counted(SUCCESS, cuts, CHANNEL, [0, 10, 25, 30, 40, 50], age_limit=2, slot_ms=10)
     assert {key: metrics.figures()[key] for key in KEYS} == {
         "peak_aoi": [(3 + 1) / 2, None],
@@ -93,6 +93,7 @@ def test_long_ages_agree_with_counting_every_slot(cuts):
     assert exact[2] == 3284 and found["p99_aoi"] == [*exact[:2], 3290]
 
 
+@pytest.mark.slow
 def test_one_source_on_one_channel_follows_the_geometric_law():
     keys = {"sources": 1, "mu": [0.3], "policy": "random", "slots": 400_000, "age_limit": 5}
     metrics = simulate(build_scenario(keys))

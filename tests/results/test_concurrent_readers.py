@@ -16,7 +16,7 @@ from monitor.storage.sqlite_file import SqliteFile
 from monitor.storage.sweep_store import Cell, SweepStore
 from shared.config.scenario import build_scenario
 
-SLOTS = 600
+SLOTS = 300
 CELLS = [Cell(build_scenario({}), 2000, False)]
 
 
@@ -59,10 +59,11 @@ def mount(request, tmp_path, monkeypatch):
 
 
 def under_way(new_world):
-    world = new_world(slots=SLOTS)
+    world = new_world(sources=1, slots=SLOTS)
     world.run_until(
         lambda: world.monitor.recording and world.monitor.recording.account.metrics.slots
     )
+    assert world.monitor.recording.account.metrics.slots < SLOTS
     return world
 
 
@@ -126,6 +127,7 @@ def test_a_second_writer_loses_nothing_when_the_first_closes(scratch, mount):
     assert SweepStore(folder).finished(0) == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_a_write_lock_delays_the_record_or_is_named_as_the_cause(new_world, monkeypatch):
     monkeypatch.setattr("monitor.storage.sqlite_file._LOCK_WAIT_S", 0)
     for released in (True, False):
@@ -149,7 +151,7 @@ def test_a_copy_of_a_live_record_alone_is_current_and_says_it_is_incomplete(new_
 
 
 def test_a_summary_that_cannot_be_replaced_does_not_stop_the_run(new_world, caplog):
-    world = new_world(slots=SLOTS)
+    world = new_world(slots=5)
     (world.folder / "summary.json").mkdir()
     assert world.finish()["complete"]
     assert "summary.json" in caplog.text
@@ -179,6 +181,7 @@ print(*(SweepStore(Path(folder)).progress()[0] for folder in sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_what_a_killed_writer_left_opens_from_a_read_only_folder():
     with tempfile.TemporaryDirectory() as top:
         Path(top).chmod(0o755)

@@ -125,6 +125,8 @@ def test_a_run_without_a_slot_shows_no_metric(new_world, sources):
     assert "None" not in describe(summary) + write_report([world.folder]).read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_figures")
 def test_reports_fold_a_crowd_away_and_name_each_oracle(crowd, links, play):
     html = write_report([crowd.folder]).read_text()
     assert html.count("<tr>") > 200
@@ -134,6 +136,8 @@ def test_reports_fold_a_crowd_away_and_name_each_oracle(crowd, links, play):
     assert "<td>max-weight" in html and "<td>round-robin" in html and "own oracle" in html
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_figures")
 def test_a_sweeps_report_leaves_out_what_has_no_meaning(tmp_path):
     world = {"source_mu": [[0.9, 0.2], [0.4, 0.6]], "weights": [3, 1], "hide": "number"}
     sweep = aoi_testbed.sweep(policies=["random"], runs=2, slots=20, jobs=1, out=tmp_path, **world)
@@ -143,6 +147,7 @@ def test_a_sweeps_report_leaves_out_what_has_no_meaning(tmp_path):
     assert not re.search("round-robin|best-rotation|oldest-first|outside the best", html)
 
 
+@pytest.mark.usefixtures("quick_figures")
 def test_the_dashboard_draws_these_worlds(page, crowd, links):
     for shown, rows, strips in (crowd, 10, 0), (links, 2, 2):
         members, readings = shown.monitor.status.members, shown.monitor.recording.account.readings

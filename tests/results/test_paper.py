@@ -27,6 +27,7 @@ def standard_errors_off(regrets, mean, their_error):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("instance", OVER_TIME, ids=lambda instance: f"M={instance.sources}")
+@pytest.mark.slow
 def test_at_the_papers_size_regret_and_tables_agree(instance, policy):
     wanted = (list(instance.mu), instance.sources, (policy,))
     (cell,) = (

@@ -15,6 +15,8 @@ from monitor.report.chart import apply_options
 from monitor.report.run_figures import regret_lines
 from monitor.report.style import own_style
 
+pytestmark = pytest.mark.slow
+
 UNUSUAL = {
     "text.usetex": True,
     "font.family": "No Such Font",

@@ -67,6 +67,8 @@ def test_no_bound_is_drawn_where_mu_changes(scratch):
     assert "long-run bound" not in legend(run.plot("ages"))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_figures")
 def test_a_sweeps_report_takes_its_flags_and_writes_its_data(sweep):
     report([sweep.folder], ["dlf=DLF (c=2)"], "y", 1, ["DLF"])
     figures, cell = sweep.folder / "figures", sweep.summary["cells"][1]
@@ -104,9 +106,11 @@ def test_a_label_may_name_a_policy_with_parameters():
         ("run", {"log_axes": "z"}, "x, y or xy"),
         ("run", {"columns": 3}, "1 or 2"),
         ("run", {"label": ["dlf"]}, "NAME=TEXT"),
-        ("sweep", {"label": ["dfl=DLF"]}, "did you mean dlf"),
-        ("sweep", {"policies": ["randm"]}, "did you mean random"),
-        ("sweep", {"stretch": "1-9"}, "keeps no slots"),
+        pytest.param("sweep", {"label": ["dfl=DLF"]}, "did you mean dlf", marks=pytest.mark.slow),
+        pytest.param(
+            "sweep", {"policies": ["randm"]}, "did you mean random", marks=pytest.mark.slow
+        ),
+        pytest.param("sweep", {"stretch": "1-9"}, "keeps no slots", marks=pytest.mark.slow),
     ],
 )
 def test_a_bad_flag_is_named_and_nothing_is_written(request, tmp_path, of, flags, cause):
@@ -121,6 +125,7 @@ def test_text_stays_text_in_a_figures_data(tmp_path):
     assert data(tmp_path / "data.csv") == [{"policy": "'=1+1", "regret": "-2", "low": ""}]
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_latex(run, sweep, tmp_path):
     export(sweep.folder, tmp_path / "ranking.tex", overwrite=False)
     ranked = sorted(sweep.summary["cells"], key=lambda cell: cell["regret"]["mean"])

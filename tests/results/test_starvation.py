@@ -28,6 +28,7 @@ def test_a_run_names_its_starved_sources(new_world):
 
 @pytest.mark.parametrize("policy", ["dlf", "dlh-aa"])
 @pytest.mark.parametrize("without", [(), ("max_aoi", "oracle_max_aoi")], ids=["new", "format 1"])
+@pytest.mark.slow
 def test_a_sweep_warns_of_a_lock_up(scratch, policy, without):
     text = swept(scratch(), without, policy=policy, collision="all-lose")
     assert f"{policy} starved" in text
@@ -47,6 +48,7 @@ def test_a_sweep_warns_of_a_lock_up(scratch, policy, without):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_weak_channels_outages_and_short_runs_are_not_starvation(scratch, settings):
     assert "starved" not in swept(scratch(), **{"policy": "dlf"} | settings)
 
@@ -59,10 +61,12 @@ def test_weak_channels_outages_and_short_runs_are_not_starvation(scratch, settin
     ],
     ids=["late", "killed"],
 )
+@pytest.mark.slow
 def test_a_source_that_misses_its_slots_is_not_starved(scratch, cause):
     assert "starved" not in swept(scratch(), slots=400, slot_ms=10, virtual_time=True, **cause)
 
 
+@pytest.mark.slow
 def test_a_lock_up_is_still_found_in_real_time(scratch):
     timed = {"slots": 600, "slot_ms": 10, "virtual_time": True}
     assert "starved" in swept(scratch(), policy="dlf", collision="all-lose", **timed)

@@ -60,6 +60,7 @@ def test_an_interval_keeps_to_what_is_possible():
 
 @pytest.mark.parametrize("weights", [[1, 1, 1], [0.1, 0.2, 0.3], [5, 1, 2]], ids=str)
 @pytest.mark.parametrize("slots", [4, 200])
+@pytest.mark.slow
 def test_every_interval_of_two_runs_keeps_to_what_its_metric_can_be(tmp_path, weights, slots):
     (cell,) = swept(tmp_path, 2, policy="dlf", slots=slots, weights=weights).summary["cells"]
     never_served = np.cumsum(np.arange(1, slots + 1)) * sum(weights)
@@ -94,6 +95,7 @@ def test_dominant_runs():
     assert dominant_runs(range(100)) == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_warns_of_dominant_runs_and_of_too_few(scratch):
     def with_an_outlier(run):
         regret = 3710 if run["seed"] == 4 else 10
@@ -108,6 +110,7 @@ def test_a_sweep_warns_of_dominant_runs_and_of_too_few(scratch):
 
 
 @pytest.mark.parametrize("clock", [{}, {"slot_ms": 20, "virtual_time": True}], ids=str)
+@pytest.mark.slow
 def test_cells_and_rows_have_the_metrics_per_source(tmp_path, clock):
     runs = []
     sweep = swept(tmp_path, 3, lambda run: runs.append(run) or run, age_limit=2, **clock)

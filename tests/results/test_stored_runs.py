@@ -106,8 +106,11 @@ def test_the_report_is_self_contained_and_shows_html_as_text(stored, page):
     assert page.locator("script, b").count() == 0 and not page.problems
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
     assert {path.suffix for path in (stored / "figures").iterdir()} == {".png", ".pdf", ".csv"}
+    assert (stored / "figures/regret.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_figures")
 def test_a_run_that_never_began_can_be_reported_exported_and_compared(new_world, stored, tmp_path):
     world = new_world(external=1, join_timeout_s=1)
     world.finish()
@@ -164,6 +167,8 @@ def test_every_format_still_opens_whole(tmp_path, version, kind, load):
         ("format-1/timed-sweep-82f195f", "sweep", ["30 runs", "feedback_delay"]),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_figures")
 def test_released_results_keep_their_metrics_rows_and_report(tmp_path, fixture, kind, warned_of):
     """The run was played over MQTT on the wall clock, with impairments, faults and readings."""
     then = restore(fixture, kind, tmp_path)

@@ -24,6 +24,7 @@ def double(tmp_path, monkeypatch):
     return lambda: compiled(module.double, (numba.int64,))
 
 
+@pytest.mark.slow
 def test_it_compiles_with_nowhere_to_keep_a_cache(double, tmp_path, monkeypatch):
     shutil.rmtree(tmp_path / "__pycache__", ignore_errors=True)
     (tmp_path / "__pycache__").touch()  # stops root too, as a read-only folder would not
@@ -34,6 +35,7 @@ def test_it_compiles_with_nowhere_to_keep_a_cache(double, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
 @pytest.mark.parametrize("kept_bytes", [0, 100])
+@pytest.mark.slow
 def test_a_damaged_cache_is_replaced(double, tmp_path, pattern, kept_bytes):
     double()
     (file,) = tmp_path.rglob(pattern)
@@ -58,6 +60,7 @@ def test_another_version_of_what_draws_is_other_code(monkeypatch, package):
     assert own_digest() != before
 
 
+@pytest.mark.slow
 def test_the_digest_finds_the_modules_that_a_result_depends_on(monkeypatch, tmp_path):
     for package in ("aoi_testbed", "channel_broker", "monitor", "shared", "source_agent"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])

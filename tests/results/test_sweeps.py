@@ -41,6 +41,7 @@ def swept(folder, **settings):
     return aoi_testbed.sweep(**settings, out=folder, jobs=1, report=False)
 
 
+@pytest.mark.slow
 def test_run_i_has_seed_plus_i_and_the_summary_is_what_the_runs_add_up_to(tmp_path):
     sweep = swept(tmp_path, policies="dlf,random,dlf+seats+dl-ts", slots=700, seed=40, runs=6)
     rows = sweep.frame()
@@ -64,6 +65,7 @@ def test_run_i_has_seed_plus_i_and_the_summary_is_what_the_runs_add_up_to(tmp_pa
     assert "significantly better than" in str(sweep)
 
 
+@pytest.mark.slow
 def test_a_shuffled_crowd_with_a_link_each_is_summed_up_and_its_rows_can_be_run_again(tmp_path):
     world = {"source_mu": ".9,.2;.5,.6;.1,.8", "weights": "1,2,.5", "hide": "clock"}
     sweep = swept(tmp_path, **world, policies="dlf", slots=90, runs=6, shuffle=True)
@@ -117,6 +119,7 @@ def test_a_grid_leaves_out_corners_with_more_sources_than_channels():
     assert found == {(2, (0.9, 0.8)), (2, (0.9, 0.8, 0.7)), (3, (0.9, 0.8, 0.7))}
 
 
+@pytest.mark.slow
 def test_shuffled_pulls_are_reported_in_the_order_given(tmp_path):
     world = {"sources": 1, "mu": [[0, 1, 0], [1, 0]], "slots": 300}
     sweep = swept(tmp_path, **world, policies="dlf", shuffle=True, runs=9)
@@ -174,6 +177,7 @@ def test_a_custom_policy_runs_uncompiled_and_an_edit_is_not_mixed_into_old_runs(
     assert result(lab.out) == before
 
 
+@pytest.mark.slow
 def test_the_example_sweep_runs_and_draws_its_trend(tmp_path):
     example = ROOT / "examples/scenarios/sweep.toml"
     sweep = swept(tmp_path, scenario_file=example, runs=3, slots=500)
