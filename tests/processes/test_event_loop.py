@@ -7,7 +7,7 @@ import time
 import psutil
 import pytest
 
-from shared.mqtt import event_loop, runner, timers
+from shared.mqtt import event_loop, node_runner, timers
 from shared.mqtt.endpoint import Endpoint
 from shared.protocol.node import Node, NodeExit
 from shared.system.ports import LOOPBACK
@@ -56,12 +56,12 @@ def loop_name(request, monkeypatch):
 
 @pytest.mark.parametrize("new_timer", [timers.most_precise_timer, timers.Timer])
 def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_timer, monkeypatch):
-    monkeypatch.setattr(runner, "sharpest_alarm", new_timer)
+    monkeypatch.setattr(node_runner, "most_precise_timer", new_timer)
     node, process = Ticker(), psutil.Process()
 
     async def play():
         files = process.num_fds()
-        await runner.NodeRunner(node, Endpoint(LOOPBACK, 1), NoClient()).run()
+        await node_runner.NodeRunner(node, Endpoint(LOOPBACK, 1), NoClient()).run()
         assert process.num_fds() <= files
         return type(asyncio.get_running_loop()).__module__
 
