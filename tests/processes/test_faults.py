@@ -153,7 +153,7 @@ def test_a_channel_broker_started_again_by_the_user_goes_on(lab, server):
     assert "goes on at slot" in lab.start(*command).wait()
     monitor.wait()
     assert (
-        lab.summary["trace_sha256"] == clean_trace(slots=4000, sources=1) and not log_file.exists()
+        lab.summary["trace_sha256"] == clean_trace(slots=6000, sources=1) and not log_file.exists()
     )
 
 
