@@ -1,8 +1,7 @@
 """One source's core. It joins, then answers each outcome with an attempt.
 
-The channel broker does all the resending. The source's part is to learn from an outcome once, and
-to answer a repeated outcome with the very same attempt. Only a join and a failure are its own to
-repeat.
+The channel broker does all the resending. A source learns from an outcome once, and answers a
+repeated outcome with the same attempt. It resends only its join and its report of a failure.
 """
 
 import logging
@@ -31,9 +30,9 @@ from source_agent.loading import Process
 log = logging.getLogger(__name__)
 
 _JOIN_EVERY_S = 0.25
-_JOIN_AGAIN_S = 0.5  # once welcomed: a crowd may sleep for long
-_CROWDS_TICKS_PER_S = 500  # in all, so that a thousand sources leave the host time for the slots
-_LONGEST_TICK_S = 2.0  # a sleeper that is silent for longer can lose its place to a namesake
+_JOIN_AGAIN_S = 0.5  # after the welcome, since a hidden clock may keep a source waiting
+_TOTAL_TICKS_PER_S = 500  # of all sources, so that a thousand leave CPU time for the slots
+_LONGEST_TICK_S = 2.0  # after a longer silence, another agent with this name may take its place
 _REMIND_EVERY_S = 10.0
 _END_WAIT_S = 5.0
 _FATAL = ("name-taken", "place-taken", "run-full")
@@ -52,21 +51,21 @@ class SourceAgent(Node):
     ) -> None:
         """`policy` overrides the scenario's. Code is never loaded because a message names it.
 
-        On a virtual clock, `decided` hears of each decision, and gives the microseconds it took.
+        On a virtual clock, `decided` is called after each choice, and returns its time in µs.
         """
         if not is_name(name):
             raise InputError(f"'{printable(name)}' cannot be a source's name: {NAME_RULE}")
         super().__init__(topics.down(name))
-        self.failure: NodeExit | None = None  # the policy's, which ends this once it has been heard
+        self.failure: NodeExit | None = None  # the policy's error, kept until the run has ended
         self._name = name
         self._up = topics.up(name)
-        self._joining = JoinHandshake(number, policy, process)
-        self._token = self._joining.token
-        self._patience_s = join_timeout_s
+        self._handshake = JoinHandshake(number, policy, process)
+        self._token = self._handshake.token
+        self._timeout_s = join_timeout_s
         self._decided = decided
         self._silence = SilenceTimer()
         self._remind_at_s = _REMIND_EVERY_S
-        self._crowd_tick_s = 0.0
+        self._shortest_tick_s = 0.0
         self._run: str | None = None
         self._policy: CheckedPolicy | None = None
         self._last: Outcome | None = None
@@ -90,7 +89,7 @@ class SourceAgent(Node):
             elif message.type == "welcome" and message.token == self._token:
                 self._on_welcome(message, now)
             elif message.type == "brief" and message.token == self._token:
-                if self._joining.take(message):
+                if self._handshake.take(message):
                     self._ask_to_join()
             elif message.type == "end" and self._belongs_to(message.run):
                 self._on_end(message)
@@ -99,11 +98,11 @@ class SourceAgent(Node):
         except PolicyError as error:
             self.failure = NodeExit(error.exit_status, str(error))
             if message.type == "welcome":
-                self._run, self._patience_s = message.run, message.timeout_s or math.inf
+                self._run, self._timeout_s = message.run, message.timeout_s or math.inf
             self._report_failure()
 
     def _report_failure(self) -> None:
-        """Unheard, it would pass for an absence, and the run for a complete one."""
+        """Without this report, the source would count as absent and the run as complete."""
         assert self.failure and self.failure.error
         self.send(self._up, Leave(token=self._token, error=wire_text(self.failure.error)))
 
@@ -115,23 +114,23 @@ class SourceAgent(Node):
             self._silence.broken(now)
 
     def _belongs_to(self, run: str) -> bool:
-        return run == self._run if self._run else self._joining.has_heard_of(run)
+        return run == self._run if self._run else self._handshake.has_heard_of(run)
 
     def _ask_to_join(self) -> None:
         if self._last is None:
-            for request in self._joining.requests():
+            for request in self._handshake.requests():
                 self.send(self._up, request)
 
     def _on_welcome(self, welcome: Welcome, now: float) -> None:
         if self._last:
             return
         self._silence.broken(now)
-        if welcome.run == self._run or not (started := self._joining.start(welcome)):
+        if welcome.run == self._run or not (started := self._handshake.start(welcome)):
             return
         name, self._policy = started
-        self._run, self._patience_s = welcome.run, welcome.timeout_s or math.inf
-        self._crowd_tick_s = min(
-            welcome.sources / _CROWDS_TICKS_PER_S, _LONGEST_TICK_S, self._patience_s / 4
+        self._run, self._timeout_s = welcome.run, welcome.timeout_s or math.inf
+        self._shortest_tick_s = min(
+            welcome.sources / _TOTAL_TICKS_PER_S, _LONGEST_TICK_S, self._timeout_s / 4
         )
         log.info("%s: joined as source %d, playing %s", self._name, welcome.source, name)
         if self._early and self._early.run == self._run:
@@ -173,11 +172,11 @@ class SourceAgent(Node):
 
     def tick(self, now: float) -> None:
         usual_s = _JOIN_AGAIN_S if self._run and not self._last else _JOIN_EVERY_S
-        self.wake_at = now + max(usual_s, self._crowd_tick_s)
+        self.wake_at = now + max(usual_s, self._shortest_tick_s)
         silent_s = self._silence.seconds(now)
         if self.failure:
             self._report_failure()
-            if silent_s > self._patience_s:
+            if silent_s > self._timeout_s:
                 self.ending = self.failure
             elif silent_s > self._remind_at_s:
                 self._remind_at_s = math.inf
@@ -186,8 +185,8 @@ class SourceAgent(Node):
         self._ask_to_join()
         has_played = self._last and not self._last.next and self._last.slot >= self._chosen_for
         if has_played and silent_s > _END_WAIT_S:
-            self.ending = NodeExit(COMPLETE)  # every slot was played; only the farewell was lost
-        elif silent_s > self._patience_s:
+            self.ending = NodeExit(COMPLETE)  # every slot was played; only `end` was lost
+        elif silent_s > self._timeout_s:
             cause = self.server_trouble or "nothing heard from the channel broker"
             self.fail(f"{self._name} gave up after {silent_s:.0f} s: {cause}")
         elif silent_s > self._remind_at_s:

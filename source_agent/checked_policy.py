@@ -1,4 +1,4 @@
-"""Checks each answer of a policy, and makes whatever goes wrong in it one clear line."""
+"""Checks each answer of a policy, and turns its exceptions into one-line errors."""
 
 import contextlib
 import numbers
@@ -41,7 +41,7 @@ def _where(error: BaseException, files: Collection[str]) -> str:
     return ""
 
 
-def blame(error: BaseException, files: Collection[str]) -> str:
+def describe_error(error: BaseException, files: Collection[str]) -> str:
     """The exception, with the deepest line of the user's files that led to it."""
     return f"{type(error).__name__}: {printable(error, 200)}{_where(error, files)}"
 
@@ -54,7 +54,7 @@ def _lacks_horizon(error: Exception) -> bool:
     )
 
 
-def fault(kind: type[Policy], source: int, when: str, cause: Exception | str) -> PolicyError:
+def policy_error(kind: type[Policy], source: int, when: str, cause: Exception | str) -> PolicyError:
     if not isinstance(cause, str):
         bases = (base for base in kind.__mro__ if base is not Policy)
         members = (member for base in bases for member in vars(base).values())
@@ -62,7 +62,7 @@ def fault(kind: type[Policy], source: int, when: str, cause: Exception | str) ->
         cause = (
             _NO_HORIZON + _where(cause, files)
             if _lacks_horizon(cause)
-            else f"raised {blame(cause, files)}"
+            else f"raised {describe_error(cause, files)}"
         )
     return PolicyError(f"source {source}, {when}: {kind.__name__} {cause}")
 
@@ -85,43 +85,43 @@ class CheckedPolicy(Policy):
         return None
 
     @contextlib.contextmanager
-    def own_turn(self) -> Iterator[None]:
+    def ignoring_other_draws(self) -> Iterator[None]:
         """For a program that may itself draw from a global generator between the policy's calls."""
         yield
 
-    def _fault(self, slot: int, cause: Exception | str) -> PolicyError:
-        return fault(type(self.inner), self.source, f"slot {slot}", cause)
+    def _error(self, slot: int, cause: Exception | str) -> PolicyError:
+        return policy_error(type(self.inner), self.source, f"slot {slot}", cause)
 
     def choose(self, slot: int, age: int) -> int | None:
         try:
             channel = self.inner.choose(slot, age)
         except Exception as error:
-            raise self._fault(slot, error) from None
+            raise self._error(slot, error) from None
         if channel is None or (type(channel) is int and 1 <= channel <= self.channels):
             return channel
         whole = isinstance(channel, numbers.Integral) and not isinstance(channel, bool)
         if whole and 1 <= channel <= self.channels:
             return int(channel)
         shown = printable(repr(channel))
-        raise self._fault(slot, f"chose {shown}; channels are 1 to {self.channels}")
+        raise self._error(slot, f"chose {shown}; channels are 1 to {self.channels}")
 
     def observe(self, slot: int, channel: int, acquired: bool, success: bool) -> None:
         try:
             self.inner.observe(slot, channel, acquired, success)
         except Exception as error:
-            raise self._fault(slot, error) from None
+            raise self._error(slot, error) from None
 
     def reading(self, slot: int) -> str | float | None:
         try:
             given: object = self.inner.reading(slot)
         except Exception as error:
-            raise self._fault(slot, error) from None
+            raise self._error(slot, error) from None
         if given is None:
             return None
         value = given.item() if isinstance(given, np.generic) else given
         if _can_be_sent(value):
             return value
-        raise self._fault(
+        raise self._error(
             slot,
             f"gave the reading {printable(repr(value))}; a reading is a number or a text "
             f"of at most {limits.READING_BYTES} bytes as JSON",
@@ -142,7 +142,7 @@ class WatchedPolicy(CheckedPolicy):
         return self.caveat
 
     @contextlib.contextmanager
-    def own_turn(self) -> Iterator[None]:
+    def ignoring_other_draws(self) -> Iterator[None]:
         self._watch.ignore_draws_so_far()
         yield
         if self._watch.has_drawn_globally():

@@ -1,7 +1,7 @@
-"""A source's side of the join: what it says that it plays, and the brief that it collects.
+"""A source's side of joining a run: it collects the brief, and then starts its policy.
 
-The channel broker holds the welcome back until a join confirms the whole brief. So a welcome that
-no brief came before is from a release that sends none.
+The channel broker holds the welcome back until a join confirms the whole brief. So a welcome with
+no brief before it comes from an older release, which sends none.
 """
 
 import secrets

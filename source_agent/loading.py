@@ -1,7 +1,9 @@
 """Finds a policy by name, and starts it for one source."""
 
+import ast
 import contextlib
 import importlib
+import importlib.machinery
 import importlib.util
 import inspect
 import secrets
@@ -19,21 +21,34 @@ from shared.config.policy_spec import BUILT_IN, PolicySpec
 from shared.errors import InputError, printable
 from shared.system.files import user_path
 from source_agent import parameters
-from source_agent.checked_policy import CheckedPolicy, UnsuitablePolicy, WatchedPolicy, blame, fault
+from source_agent.checked_policy import (
+    CheckedPolicy,
+    UnsuitablePolicy,
+    WatchedPolicy,
+    describe_error,
+    policy_error,
+)
 from source_agent.needs import needs_of
 from source_agent.policy import Policy
-from source_agent.policy_registry import FILE_MODULE, GIVEN, Reloader, current_registry, modules_in
-from source_agent.shadowed_modules import is_standard, passed_over
+from source_agent.policy_registry import (
+    FILE_MODULE,
+    GIVEN,
+    OUR_PACKAGES,
+    Reloader,
+    current_registry,
+    modules_in,
+)
 from source_agent.state_watch import StateWatch, is_imported
 
+# Whether a source has its own process, shares one with other sources, or is to be compiled.
 Process = Literal["own", "shared", "compiled"]
 
 _LOADING = threading.RLock()
 
 
 @contextlib.contextmanager
-def _reading_afresh(folders: list[str]) -> Iterator[None]:
-    """A policy gets its neighbours as they are on disk, whatever the program imported earlier."""
+def _fresh_imports(folders: list[str]) -> Iterator[None]:
+    """Imports the modules in these folders from disk, even if they were imported earlier."""
     earlier, was_off = modules_in(folders), sys.dont_write_bytecode
     for name in earlier:
         del sys.modules[name]
@@ -44,6 +59,40 @@ def _reading_afresh(folders: list[str]) -> Iterator[None]:
     finally:
         sys.dont_write_bytecode = was_off
         sys.modules.update(earlier)
+
+
+def _imported_names(file: Path) -> Iterator[str]:
+    with contextlib.suppress(SyntaxError, ValueError, OSError):  # the import will report it
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module.partition(".")[0]
+
+
+def _is_loaded_from(name: str, file: Path) -> bool:
+    with contextlib.suppress(ValueError):
+        found = importlib.util.find_spec(name)
+        return bool(found and found.origin and Path(found.origin).resolve() == file)
+    return False
+
+
+def _shadowed_modules(policy_file: Path) -> Iterator[tuple[str, Path]]:
+    """The modules beside the policy that it imports, but whose name another module has."""
+    folder, seen, waiting = policy_file.parent, {policy_file}, [policy_file]
+    is_our_checkout = (folder / "source_agent/policy.py").is_file()
+    while waiting:
+        for name in _imported_names(waiting.pop()):
+            beside = importlib.machinery.PathFinder.find_spec(name, [str(folder)])
+            if not (beside and beside.origin) or (is_our_checkout and name in OUR_PACKAGES):
+                continue
+            if (file := Path(beside.origin).resolve()) in seen:
+                continue
+            seen.add(file)
+            if _is_loaded_from(name, file):
+                waiting.append(file)
+            else:
+                yield name, file
 
 
 def _import_file(path: Path) -> ModuleType:
@@ -63,7 +112,7 @@ def load_policy_class(policy: str) -> type[Policy]:
             if name not in registry.classes:
                 is_given = name.startswith(GIVEN)
                 registry.classes[name] = (
-                    registry.unpack(name) if is_given else _load(name, Path.cwd())
+                    registry.unpickle(name) if is_given else _load(name, Path.cwd())
                 )
                 if not is_given and name not in registry.reloaders:
                     registry.watches[name] = StateWatch(registry.classes[name], lambda _: True)
@@ -83,18 +132,18 @@ def _load(name: str, folder: Path) -> type[Policy]:
     folders = [str(folder), *([str(path.parent)] if path else [])]
     current_registry().search(folders)
     hint = ""
-    for taken, file in passed_over(path) if path else ():
+    for taken, file in _shadowed_modules(path) if path else ():
         hint = f"the name {taken} is taken by another module, so {file} is not loaded; rename it"
-        if not is_standard(taken):  # a neighbour called random.py is seldom what is meant
+        if taken not in sys.stdlib_module_names:  # `import random` seldom means a random.py
             raise InputError(f"policy {name}: {hint}")
     try:
-        with _reading_afresh(folders):
+        with _fresh_imports(folders):
             module = _import_file(path) if path else importlib.import_module(where)
             modules = modules_in(folders) | ({module.__name__: module} if path else {})
             if module.__name__ in modules:
                 current_registry().reloaders[name] = Reloader(modules, module.__name__)
     except (Exception, SystemExit) as error:
-        cause = blame(error, [str(path)]) + (hint and f"; {hint}")
+        cause = describe_error(error, [str(path)]) + (hint and f"; {hint}")
         raise InputError(f"policy {name}: {cause}") from None
     found = getattr(module, class_name, None)
     if not (inspect.isclass(found) and issubclass(found, Policy)):
@@ -113,11 +162,11 @@ def _copy_of(policy: str) -> type[Policy] | None:
     registry, name = current_registry(), PolicySpec.read(policy).name
     with _LOADING:
         if name not in registry.reloaders:
-            return registry.unpack(name) if name in registry.pickled else None
+            return registry.unpickle(name) if name in registry.pickled else None
         try:
             kind: type[Policy] = getattr(registry.reloaders[name].load(), name.rpartition(":")[2])
         except (Exception, SystemExit) as error:
-            cause = blame(error, [])
+            cause = describe_error(error, [])
             raise InputError(f"policy {name} cannot be loaded twice: {cause}") from None
     return kind
 
@@ -174,7 +223,7 @@ def make_policy(
             if copy.__module__.startswith(FILE_MODULE):
                 weakref.finalize(watch, sys.modules.pop, copy.__module__, None)
         elif process == "shared" and (first := current_registry().watches.get(_name_of(policy))):
-            watch = first.anew()
+            watch = first.for_next_source()
         else:
             watch = StateWatch(kind, lambda _: process == "shared")
     # The attributes are set before `__init__`, which a subclass may have with the four arguments.
@@ -186,7 +235,7 @@ def make_policy(
     try:
         kind.__init__(inner, source, sources, channels, np.random.default_rng(seed))
     except Exception as error:
-        raise fault(kind, source, "before the first slot", error) from None
+        raise policy_error(kind, source, "before the first slot", error) from None
     if watch:
         return WatchedPolicy(inner, source, sources, channels, watch=watch)
     return CheckedPolicy(inner, source, sources, channels)

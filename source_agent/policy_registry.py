@@ -1,4 +1,4 @@
-"""The user's policies for the length of one run or sweep, in whichever process plays them.
+"""Holds the user's policy classes for one run or sweep, in each process that plays them.
 
 Nothing loaded for one experiment serves the next, so an edit between the two always counts.
 """
@@ -30,7 +30,7 @@ GIVEN = "class:"
 # Starts the module name of a policy's file, which may well be called random.py or monitor.py.
 FILE_MODULE = "_aoi_policy_"
 
-_OURS = ("source_agent", "channel_broker", "monitor", "shared", "aoi_testbed")
+OUR_PACKAGES = ("source_agent", "channel_broker", "monitor", "shared", "aoi_testbed")
 
 
 class PickledPolicy(TypedDict):
@@ -47,7 +47,7 @@ class PickledPolicy(TypedDict):
 @functools.cache
 def _libraries() -> tuple[str, ...]:
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    ours = [Path(__file__).parents[1] / package for package in _OURS]
+    ours = [Path(__file__).parents[1] / package for package in OUR_PACKAGES]
     folders += map(str, ours)
     return tuple(f"{form}/" for each in folders for form in (each, Path(each).resolve()))
 
@@ -112,29 +112,29 @@ class PolicyRegistry:
         self.pickled = dict(pickled or {})
         self.classes: dict[str, type[Policy]] = {}
         self.reloaders: dict[str, Reloader] = {}
-        self.watches: dict[str, Any] = {}  # of classes that cannot be copied, from their loading
+        self.watches: dict[str, Any] = {}  # a StateWatch for each class that cannot be copied
         self.digests: dict[str, str] = {}
         self._undo = contextlib.ExitStack()
 
     def search(self, folders: list[str]) -> None:
-        """Let policies import from these folders until the shelf is closed."""
+        """Let policies import from these folders until the registry is closed."""
         sys.path += folders
         self._undo.callback(_stop_searching, folders, set(sys.modules))
 
-    def unpack(self, name: str) -> type[Policy]:
+    def unpickle(self, name: str) -> type[Policy]:
         if name not in self.pickled:
             raise InputError(f"policy {name} was a class in Python; give the class itself again")
-        packed = self.pickled[name]
-        if packed["python"] != (here := sys.implementation.cache_tag):
-            raise InputError(f"policy {name} comes from {packed['python']}; a worker has {here}")
-        if missing := [folder for folder in packed["path"] if folder not in sys.path]:
+        sent = self.pickled[name]
+        if sent["python"] != (here := sys.implementation.cache_tag):
+            raise InputError(f"policy {name} comes from {sent['python']}; a worker has {here}")
+        if missing := [folder for folder in sent["path"] if folder not in sys.path]:
             self.search(missing)
-        for file, lines in packed["texts"].items():
+        for file, lines in sent["texts"].items():
             if linecache.getlines(file) != lines:
                 linecache.cache[file] = (0, None, lines, file)  # without a time, it is kept
                 self._undo.callback(linecache.cache.pop, file, None)
         try:
-            kind: type[Policy] = pickle.loads(base64.b64decode(packed["pickled"]))
+            kind: type[Policy] = pickle.loads(base64.b64decode(sent["pickled"]))
         except Exception as error:
             cause = f"{type(error).__name__}: {printable(error, 200)}"
             raise InputError(f"policy {name} cannot be rebuilt from its copy: {cause}") from None
@@ -170,19 +170,19 @@ def _stop_searching(folders: list[str], loaded_before: set[str]) -> None:
             del sys.path[places[-1]]
 
 
-_current: ContextVar[PolicyRegistry] = ContextVar("shelf")
-_OF_THE_PROCESS = PolicyRegistry()
+_current: ContextVar[PolicyRegistry] = ContextVar("policy_registry")
+_DEFAULT_REGISTRY = PolicyRegistry()
 
 
 def current_registry() -> PolicyRegistry:
-    return _current.get(_OF_THE_PROCESS)
+    return _current.get(_DEFAULT_REGISTRY)
 
 
 def file_label(file: str) -> str:
     """A file's name, or what a notebook calls the cell."""
-    for packed in current_registry().pickled.values():
-        if file in packed["labels"]:
-            return packed["labels"][file]
+    for sent in current_registry().pickled.values():
+        if file in sent["labels"]:
+            return sent["labels"][file]
     with contextlib.suppress(KeyError, AttributeError, TypeError):
         return " ".join(sys.modules["IPython"].get_ipython().compile.format_code_name(file))
     return Path(file).name

@@ -49,7 +49,7 @@ def is_imported(owner: _Owner) -> bool:
 
 
 def _cached_results(cache: object) -> Iterator[object]:
-    """Those that can be written to."""
+    """The mutable results in a `functools` cache."""
     for held in gc.get_referents(cache):
         for value in held.values() if isinstance(held, dict) else [held]:
             parts = value if isinstance(value, tuple) else [value]
@@ -139,7 +139,7 @@ def _lacks_seed(value: object) -> bool:
 
 
 class StateWatch:
-    """Create it before the policy's `setup` runs."""
+    """Notices shared state and unseeded draws. Create it before the policy's `setup` runs."""
 
     def __init__(self, kind: type[Policy], is_shared: Callable[[_Owner], bool]) -> None:
         """`is_shared` says whether other sources use the same class, function or module."""
@@ -147,8 +147,8 @@ class StateWatch:
         self._first = self._latest = _Snapshot(kind, is_shared)
         self.ignore_draws_so_far()
 
-    def anew(self) -> "StateWatch":
-        """For another source. A write from an earlier run still counts."""
+    def for_next_source(self) -> "StateWatch":
+        """A copy of this watch. A write from an earlier run still counts."""
         (watch := copy.copy(self)).ignore_draws_so_far()
         return watch
 

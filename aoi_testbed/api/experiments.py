@@ -1,18 +1,21 @@
-"""`run` and `sweep`."""
+"""`run` and `sweep`, which a user's program and the command line both call."""
 
 import contextlib
+import logging
 import os
 import sys
+import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from aoi_testbed.api.caller_logging import as_guest
 from aoi_testbed.api.policy_classes import PolicyClassNamer
 from aoi_testbed.console.conclusion import conclude
 from aoi_testbed.inputs.declarations import declarations
 from aoi_testbed.inputs.folders import folder_for_run
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
+from aoi_testbed.launch.host_limits import host_trouble
 from monitor import Run, Sweep
 from monitor.summaries.run_text import describe, headline
 from monitor.summaries.sweep_summary import describe_sweep
@@ -24,6 +27,11 @@ from shared.system.signals import deferring_termination
 from source_agent.policy_registry import PolicyRegistry
 
 _Path = str | os.PathLike[str]
+
+_QUIETENED = {"source_agent": logging.WARNING, "distributed": logging.CRITICAL}
+_LOCK = threading.Lock()
+_undo_logging = contextlib.ExitStack()
+_calls = 0  # threads share the logging set-up, so the last call to end undoes it
 
 
 class IncompleteRun(TestbedError):
@@ -47,24 +55,61 @@ def _count(key: str, given: object, most: int) -> int | None:
     raise InputError(f"{key}: {printable(given)} is not a whole number from 1 to {most}")
 
 
-def _translator() -> PolicyClassNamer:
-    """Sees the names of whoever called `run` or `sweep`."""
+def _class_namer() -> PolicyClassNamer:
+    """Finds classes among the variables of the caller of `run` or `sweep`."""
     caller = sys._getframe(2)
     return PolicyClassNamer(caller.f_locals, caller.f_globals)
 
 
+def _set_up_logging() -> None:
+    _undo_logging.enter_context(warnings.catch_warnings())  # libraries add filters as they load
+    ours = logging.getLogger("aoi_testbed")
+    if not ours.level:
+        ours.setLevel(logging.INFO)
+        _undo_logging.callback(ours.setLevel, logging.NOTSET)
+    if not ours.hasHandlers():
+        ours.addHandler(handler := logging.StreamHandler())
+        _undo_logging.callback(ours.removeHandler, handler)
+    for name, level in _QUIETENED.items():
+        logger = logging.getLogger(name)
+        _undo_logging.callback(logger.setLevel, logger.level)
+        logger.setLevel(level)
+
+
 @contextlib.contextmanager
-def _holding(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
+def _logging_and_errors() -> Iterator[None]:
+    """Shows our log during a call, and explains errors such as too many open files."""
+    global _calls
+    with _LOCK:
+        if not _calls:
+            _set_up_logging()
+        _calls += 1
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, TestbedError) or not (trouble := host_trouble(error)):
+            raise
+        raise TestbedError(trouble) from error
+    finally:
+        with _LOCK:
+            _calls -= 1
+            if not _calls:
+                _undo_logging.close()
+
+
+@contextlib.contextmanager
+def _experiment(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
+    """Sets up for one run or sweep, and afterwards leaves the caller's program as it was."""
     with (
         deferring_termination(),
-        as_guest(),
+        _logging_and_errors(),
         contextlib.closing(PolicyRegistry()) as registry,
         registry.in_use(),
     ):
         if classes and to_send:
-            from aoi_testbed.api.pickling import pack
+            from aoi_testbed.api.pickling import pickle_policy
 
-            registry.pickled.update({name: pack(kind) for name, kind in classes.items()})
+            registry.pickled.update({name: pickle_policy(kind) for name, kind in classes.items()})
         else:
             registry.classes.update(classes)
         yield
@@ -97,13 +142,13 @@ def run(
     from aoi_testbed.launch.in_process import check_in_process, run_in_process
     from shared.mqtt.endpoint import parse_endpoint
 
-    translator = _translator()
-    flags = translator.settings(settings, [*declarations(), *run.__kwdefaults__])  # type: ignore[misc]
+    namer = _class_namer()
+    flags = namer.settings(settings, [*declarations(), *run.__kwdefaults__])  # type: ignore[misc]
     port = _count("port", port, 65_535)
     dashboard_port = _count("dashboard_port", dashboard_port, 65_535)
     given = gather_settings(_path("scenario_file", scenario_file), flags)
     in_process = in_process or asks_for_virtual_time(given)
-    with _holding(translator.classes, to_send=not in_process):
+    with _experiment(namer.classes, to_send=not in_process):
         scenario = resolve_scenario(given)
         folder = folder_for_run(_path("out", out))
         if in_process and broker:
@@ -156,11 +201,11 @@ def sweep(
     from aoi_testbed.sweeps.plan import plan_cells
     from aoi_testbed.sweeps.runner import default_folder, run_sweep
 
-    translator = _translator()
+    namer = _class_namer()
     known = [*declarations(for_sweep=True), *sweep.__kwdefaults__]  # type: ignore[misc]
-    flags = translator.settings(settings, known)
+    flags = namer.settings(settings, known)
     jobs = _count("jobs", jobs, 1024)
-    with _holding(translator.classes, to_send=True):
+    with _experiment(namer.classes, to_send=True):
         file = _path("scenario_file", scenario_file)
         cells = plan_cells(gather_settings(file, flags, for_sweep=True))
         folder = _path("out", out) or default_folder(cells, "sweep")

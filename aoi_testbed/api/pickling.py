@@ -1,4 +1,4 @@
-"""Packs a policy's class for other processes, with all of the user's code and values it uses."""
+"""Pickles a policy's class for other processes, with the user's code and values that it uses."""
 
 import base64
 import contextlib
@@ -34,7 +34,7 @@ def _cached(function: Any, parameters: dict[str, Any]) -> object:
     return functools.lru_cache(**parameters)(function)
 
 
-class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
+class _CopyPickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, CodeType):  # cloudpickle drops the file name, which finds the text
             return marshal.loads, (marshal.dumps(value),)
@@ -48,7 +48,7 @@ class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
         return reduced
 
 
-class _Surveyor(_Copier):
+class _DigestPickler(_CopyPickler):
     """Writes the same bytes for the same code and values, in any cell of any interpreter."""
 
     def __init__(self, file: io.BytesIO) -> None:
@@ -57,7 +57,7 @@ class _Surveyor(_Copier):
         self.imports: set[str] = set()
         self.packages: set[str] = set()
 
-    def _gist(self, value: object) -> object:
+    def _fingerprint(self, value: object) -> object:
         if isinstance(value, frozenset):
             return sorted(map(repr, value))
         if not isinstance(value, CodeType):
@@ -66,7 +66,12 @@ class _Surveyor(_Copier):
         steps = dis.get_instructions(value)
         self.imports |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
         names = value.co_names, value.co_varnames, value.co_freevars, value.co_argcount
-        return value.co_code, value.co_exceptiontable, names, [*map(self._gist, value.co_consts)]
+        return (
+            value.co_code,
+            value.co_exceptiontable,
+            names,
+            [*map(self._fingerprint, value.co_consts)],
+        )
 
     def persistent_id(self, value: Any) -> bytes | None:
         if isinstance(value, ModuleType | FunctionType | type):
@@ -74,7 +79,7 @@ class _Surveyor(_Copier):
             self.packages.add(str(home).partition(".")[0])
         if type(value) in (set, frozenset) and all(type(each) is str for each in value):
             return ascii((type(value), sorted(value))).encode()
-        return ascii(self._gist(value)).encode() if type(value) in (str, CodeType) else None
+        return ascii(self._fingerprint(value)).encode() if type(value) in (str, CodeType) else None
 
 
 @contextlib.contextmanager
@@ -89,13 +94,13 @@ def _users_code_by_value() -> Iterator[None]:
         yield
 
 
-def pack(kind: type[Policy]) -> PickledPolicy:
-    copy, gist = io.BytesIO(), io.BytesIO()
-    survey = _Surveyor(gist)
+def pickle_policy(kind: type[Policy]) -> PickledPolicy:
+    copy, hashed = io.BytesIO(), io.BytesIO()
+    digester = _DigestPickler(hashed)
     try:
         with _users_code_by_value():
-            _Copier(copy).dump(kind)
-            survey.dump(kind)
+            _CopyPickler(copy).dump(kind)
+            digester.dump(kind)
     except Exception as error:
         raise InputError(
             f"{kind.__name__} uses something that cannot be sent to another process "
@@ -103,12 +108,12 @@ def pack(kind: type[Policy]) -> PickledPolicy:
             f"FILE.py:{kind.__name__}"
         ) from None
     path = [str(Path(entry).absolute()) for entry in sys.path if not is_installed(entry)]
-    gist.write(imports_digest(survey.imports, path, survey.packages).encode())
+    hashed.write(imports_digest(digester.imports, path, digester.packages).encode())
     return PickledPolicy(
         pickled=base64.b64encode(copy.getvalue()).decode(),
         python=sys.implementation.cache_tag,
-        digest=hashlib.sha256(gist.getvalue()).hexdigest(),
-        texts={file: linecache.getlines(file) for file in survey.files},
-        labels={file: file_label(file) for file in survey.files},
+        digest=hashlib.sha256(hashed.getvalue()).hexdigest(),
+        texts={file: linecache.getlines(file) for file in digester.files},
+        labels={file: file_label(file) for file in digester.files},
         path=path,
     )

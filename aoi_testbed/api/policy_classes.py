@@ -1,4 +1,4 @@
-"""Gives the policy classes among a call's keywords names, as a scenario file has them."""
+"""Replaces each policy class in a call's keywords by a name, such as `class:Mine`."""
 
 import inspect
 import re
@@ -71,6 +71,6 @@ class PolicyClassNamer:
             raise ValueError(f"{kind.__name__} needs a method choose(self, slot, age)")
         name = first = GIVEN + re.sub(r"\W", "_", kind.__name__)
         count = 1
-        while self.classes.setdefault(name, kind) is not kind:  # as from one factory
+        while self.classes.setdefault(name, kind) is not kind:  # two classes have one name
             name = f"{first}_{(count := count + 1)}"
         return name

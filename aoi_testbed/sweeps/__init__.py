@@ -1,1 +1,1 @@
-"""Many runs without a network: the live roles' own functions, compiled."""
+"""Sweeps: many runs with no network, compiled where possible and spread over workers."""

@@ -1,4 +1,4 @@
-"""Fingerprints of the code behind a result, so that old and new results are never mixed."""
+"""Hashes of the code behind a result, so that old and new results are never mixed."""
 
 import contextlib
 import functools
@@ -14,12 +14,11 @@ from shared.config import policy_spec
 from shared.config.scenario import Scenario
 from shared.system.packages import package_versions
 from source_agent.loading import load_policy_class
-from source_agent.policy_registry import GIVEN, current_registry
+from source_agent.policy_registry import GIVEN, OUR_PACKAGES, current_registry
 
 _ROOT = Path(__file__).parents[2]
-_OURS = ["aoi_testbed", "channel_broker", "monitor", "shared", "source_agent"]
 _IMPORT = re.compile(r"^ *(?:from (\S+) import (\([^)]*|.*)|import (\S+))", re.MULTILINE)
-_DRAWING = ("numpy", "numba")  # neither promises the same draws in another release
+_RANDOM_PACKAGES = ("numpy", "numba")  # neither promises the same draws in another release
 # An import that cannot be followed statically leaves the files found so far.
 _NOT_FOLLOWED = (ImportError, SyntaxError, AttributeError)
 
@@ -39,7 +38,7 @@ def _our_files(modules: Iterable[str]) -> set[Path]:
             if file.is_file():
                 found.add(file)
                 for home, names, module in _IMPORT.findall(file.read_text(encoding="utf-8")):
-                    if (home or module).partition(".")[0] in _OURS:
+                    if (home or module).partition(".")[0] in OUR_PACKAGES:
                         inner = (f"{home}.{name}" for name in re.findall(r"\b[a-z]\w*", names))
                         waiting += [home or module, *inner]
     return found
@@ -47,11 +46,13 @@ def _our_files(modules: Iterable[str]) -> set[Path]:
 
 @functools.cache
 def modules_digest(*modules: str) -> str:
-    return _digest(_our_files(modules), (package_versions()[package] for package in _DRAWING))
+    return _digest(
+        _our_files(modules), (package_versions()[package] for package in _RANDOM_PACKAGES)
+    )
 
 
 def _found_digest(finder: modulefinder.ModuleFinder, files: set[Path], packages: set[str]) -> str:
-    """What is imported: by text if local, and else by version."""
+    """Hashes the text of each local module that was found, and the version of each other one."""
     found = (getattr(module, "__file__", None) for module in finder.modules.values())
     installed = packages | {name.partition(".")[0] for name in finder.badmodules}
     versions = (
@@ -63,7 +64,7 @@ def _found_digest(finder: modulefinder.ModuleFinder, files: set[Path], packages:
 
 def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> str:
     """For a class: the `modules` that its methods import, and the `packages` that it refers to."""
-    finder = modulefinder.ModuleFinder(path, excludes=_OURS)
+    finder = modulefinder.ModuleFinder(path, excludes=[*OUR_PACKAGES])
     for module in sorted(modules):
         with contextlib.suppress(*_NOT_FOLLOWED):
             finder.import_hook(module, None, ["*"])
@@ -72,7 +73,9 @@ def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> st
 
 def _file_digest(name: str) -> str:
     file = Path(inspect.getfile(load_policy_class(name)))
-    finder = modulefinder.ModuleFinder([str(file.parent), str(Path.cwd())], excludes=_OURS)
+    finder = modulefinder.ModuleFinder(
+        [str(file.parent), str(Path.cwd())], excludes=[*OUR_PACKAGES]
+    )
     with contextlib.suppress(*_NOT_FOLLOWED):
         finder.run_script(str(file))
     return _found_digest(finder, {file}, set())

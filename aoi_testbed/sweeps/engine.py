@@ -1,4 +1,4 @@
-"""One run at full speed. Policies, arbitration and counting are the live testbed's own."""
+"""Plays one run with no network or clock, using the policies, model and metrics of a live run."""
 
 from collections.abc import Callable, Iterable
 
@@ -23,7 +23,7 @@ from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
 _REPEATED_CHOICES = 600
 
-Remark = Callable[[str], None]
+Notify = Callable[[str], None]
 
 
 class Simulation:
@@ -46,7 +46,7 @@ class Simulation:
         acquired, success = np.empty((2, *shape), np.bool_)
         unheard = np.zeros(shape, np.bool_) if unheard is None else unheard
         for span, mu in self.metrics.world.spans(first_slot, count):
-            stretch = loops.Stretch(
+            slots = loops.SlotSpan(
                 first_slot + span.start,
                 self._scenario.slots,
                 SlotDraws(states[span], lots[span], mu.tiers),
@@ -54,7 +54,7 @@ class Simulation:
                 unheard[span],
                 self._chosen,
             )
-            self.sources.play(self._collision_rule, self._rules, self._state, stretch)
+            self.sources.play(self._collision_rule, self._rules, self._state, slots)
         self.metrics.add(SlotBlock(first_slot, states, channel, acquired, success, aoi))
 
     def finish(self) -> RunMetrics:
@@ -64,8 +64,8 @@ class Simulation:
         return self.metrics
 
 
-def play_run(scenario: Scenario, remark: Remark, may_compile: bool = True) -> Simulation:
-    """`remark` hears why a run is played uncompiled."""
+def play_run(scenario: Scenario, notify: Notify, may_compile: bool = True) -> Simulation:
+    """Plays a whole run. If it is played uncompiled, `notify` is called with the reason."""
     reason = None
     if may_compile:
         try:
@@ -75,12 +75,12 @@ def play_run(scenario: Scenario, remark: Remark, may_compile: bool = True) -> Si
             reason = str(error)
     (simulation := Simulation(scenario, PythonSources(scenario))).finish()  # may raise instead
     if reason:
-        remark(reason)
+        notify(reason)
     return simulation
 
 
-def simulate(scenario: Scenario, remark: Remark = lambda _: None) -> RunMetrics:
-    return play_run(scenario, remark).metrics
+def simulate(scenario: Scenario, notify: Notify = lambda _: None) -> RunMetrics:
+    return play_run(scenario, notify).metrics
 
 
 def is_repeatable(scenario: Scenario) -> bool:

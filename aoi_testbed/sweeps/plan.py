@@ -1,5 +1,6 @@
 """Turns a sweep's settings into cells: every policy on every instance."""
 
+import contextlib
 import functools
 import itertools
 import logging
@@ -12,13 +13,15 @@ from aoi_testbed.inputs.declarations import SWEEP_KEYS, declarations
 from aoi_testbed.inputs.k7 import Measure, measured_channels, with_channels
 from aoi_testbed.inputs.measured_delays import response_times, with_measured_delays
 from aoi_testbed.inputs.settings import asks_for_virtual_time, with_policies_checked
-from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, SweepKeys
-from aoi_testbed.sweeps.policy_variants import policy_variants
+from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, LineUp, SweepKeys
 from monitor.storage.sweep_store import Cell
 from shared import limits
+from shared.config import parsing
+from shared.config.policy_spec import Dotted, PolicySpec, Value, line_up_label
 from shared.config.scenario import Scenario, build_scenario
 from shared.config.validation import validated
-from shared.errors import InputError
+from shared.errors import InputError, printable
+from source_agent.loading import checked_spec, full_spec
 
 log = logging.getLogger(__name__)
 
@@ -71,8 +74,8 @@ def _check_clock(settings: dict[str, Any], axes: Axes) -> None:
             raise InputError(f"{key} has no effect in a sweep without slot_ms; give that too")
 
 
-def _on_its_clock(settings: dict[str, Any]) -> dict[str, Any]:
-    """Links cost lock-step no slot, so `slot_ms=none` is the baseline of a timing study."""
+def _with_clock(settings: dict[str, Any]) -> dict[str, Any]:
+    """Sets the clock. `slot_ms=none` is lock-step, in which a slow link costs no slot."""
     if settings.get("slot_ms") is not None:
         return settings | {"virtual_time": True}
     if settings.get("faults"):
@@ -84,7 +87,7 @@ def _instances(
     settings: dict[str, Any], varied: dict[str, Any], measure: Measure
 ) -> Iterator[_Instance]:
     """The grid of channels and sources at one point of the further axes."""
-    settings = _on_its_clock(at_point(settings, varied))
+    settings = _with_clock(at_point(settings, varied))
     keys = validated(SweepKeys, settings)
     common = {key: value for key, value in settings.items() if key not in (*SWEEP_KEYS, "policy")}
     lists = _channel_lists(keys)
@@ -101,19 +104,106 @@ def _instances(
         yield _Instance(instance, keys.shuffle, varied, grid)
 
 
-def _has_room(settings: dict[str, Any]) -> bool:
+def _has_channel_each(settings: dict[str, Any]) -> bool:
     scenario = build_scenario({key: settings[key] for key in settings.keys() & _SIZE_KEYS})
     return scenario.sources <= scenario.channels
 
 
-def _without_crowded_corners(instances: list[_Instance]) -> list[_Instance]:
-    """A grid with nothing but crowds is meant as it is."""
-    kept = [each for each in instances if _has_room(each.settings)]
+def _without_crowded(instances: list[_Instance]) -> list[_Instance]:
+    """Leaves out instances with more sources than channels, unless there are no others."""
+    kept = [each for each in instances if _has_channel_each(each.settings)]
     if kept and (skipped := len(instances) - len(kept)):
         log.info(
             "left out %d instances with more sources than channels; --crowded keeps them", skipped
         )
     return kept or instances
+
+
+class _PolicyVariant(NamedTuple):
+    line_up: LineUp
+    named: str  # its label before any parameter was varied
+    varied: dict[str, Any]
+
+
+def _checked(line_up: LineUp) -> LineUp:
+    return tuple(str(checked_spec(policy)) for policy in line_up)
+
+
+def _can_vary(policy: str, parameter: str) -> bool:
+    """The policy has the parameter, and its name does not fix it."""
+    return parameter in full_spec(policy).parameters.keys() - checked_spec(policy).parameters.keys()
+
+
+def _parameter_axes(line_ups: list[LineUp], axes: Axes) -> Axes:
+    """Checks the axes `policy.NAME`, and returns them by NAME as the policies spell it."""
+    policies = list(dict.fromkeys(itertools.chain(*line_ups)))
+    known = list(dict.fromkeys(name for each in policies for name in full_spec(each).parameters))
+    found: Axes = {}
+    for key, values in axes.items():
+        name, where = key.removeprefix("policy."), f"vary {printable(key)}"
+        with contextlib.suppress(ValueError):
+            name = name if name in known else parsing.keyword(name, known)
+        if name not in known:
+            hint = parsing.suggestion(name, known) if known else "they have none"
+            raise InputError(f"{where}: no policy of this sweep has that parameter; {hint}")
+        if name in found:
+            raise InputError(f"{where}: it is given twice, in two spellings")
+        if not any(_can_vary(policy, name) for policy in policies):
+            raise InputError(
+                f"{where}: every policy that has {name} also fixes it; "
+                f"take {name}=... out of the brackets"
+            )
+        found[name] = values
+    return found
+
+
+def _as_read(policy: str, name: str, written: Value) -> Value:
+    """An axis holds 3000, where 3k was written."""
+    return checked_spec(policy).parameters[name] if isinstance(written, str | Dotted) else written
+
+
+def _variants(line_up: LineUp, axes: Axes, named: str) -> Iterator[_PolicyVariant]:
+    takes = [[name for name in axes if _can_vary(policy, name)] for policy in line_up]
+    own = {name: values for name, values in axes.items() if any(name in each for each in takes)}
+    if math.prod(map(len, own.values())) > limits.MAX_CELLS:
+        raise InputError(f"{named} alone is over the limit of {limits.MAX_CELLS:,} cells")
+    for values in itertools.product(*own.values()):
+        point = dict(zip(own, values, strict=True))
+        policies = tuple(
+            str(PolicySpec.read(policy).having({name: point[name] for name in names}))
+            for policy, names in zip(line_up, takes, strict=True)
+        )
+        varied = {
+            f"policy.{name}": _as_read(policy, name, point[name])
+            for name in point
+            for policy, names in zip(policies, takes, strict=True)
+            if name in names
+        }
+        yield _PolicyVariant(_checked(policies), named, varied)
+
+
+def _policy_variants(keys: SweepKeys, axes: Axes) -> list[_PolicyVariant]:
+    """`axes` are those of `policy` and its parameters. A policy with none of them comes once."""
+    alone = keys.policy and "policies" not in keys.model_fields_set
+    given = axes.get("policy") or ([keys.policy] if alone else keys.policies)
+    line_ups = list(dict.fromkeys(map(_checked, given)))
+    if len(set(map(line_up_label, line_ups))) < len(line_ups):
+        raise InputError("two policies have the same file and class name; rename one")
+    parameters = _parameter_axes(line_ups, {key: axes[key] for key in axes if key != "policy"})
+    found: dict[LineUp, _PolicyVariant] = {}
+    for line_up in line_ups:
+        named = line_up_label(line_up)
+        for each in _variants(line_up, parameters, named):
+            if each.line_up in found and found[each.line_up].named == named:
+                raise InputError(f"vary: {line_up_label(each.line_up)} is given twice")
+            if each.line_up in found:
+                raise InputError(
+                    f"{line_up_label(each.line_up)} is both named and a value of vary; "
+                    "leave one of them out"
+                )
+            varied = {"policy": named} if "policy" in axes else {}
+            found[each.line_up] = each._replace(varied=varied | each.varied)
+    return list(found.values())
 
 
 def _check_seeds(cells: list[Cell], runs: int) -> None:
@@ -130,8 +220,8 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
     axes = {key: checked_values(key, values) for key, values in read_axes(keys.vary or {}).items()}
     of_policies: Axes = {key: axes.pop(key) for key in list(axes) if key.split(".")[0] == "policy"}
     _check_clock(settings, axes)
-    field = policy_variants(keys, of_policies)
-    lists = (*axes.values(), *_channel_lists(keys).values(), keys.sources, field)
+    variants = _policy_variants(keys, of_policies)
+    lists = (*axes.values(), *_channel_lists(keys).values(), keys.sources, variants)
     if (count := math.prod(map(len, lists))) > limits.MAX_CELLS:
         raise InputError(
             f"this sweep has {count:,} cells, over the limit of {limits.MAX_CELLS:,}; "
@@ -139,7 +229,7 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
         )
     measure = functools.cache(measured_channels)  # a trace takes seconds to read
     instances = [each for point in _points(axes) for each in _instances(settings, point, measure)]
-    instances = instances if keys.crowded else _without_crowded_corners(instances)
+    instances = instances if keys.crowded else _without_crowded(instances)
     read = functools.cache(response_times)
 
     def scenario(settings: dict[str, Any]) -> Scenario:
@@ -154,7 +244,7 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
             instance.grid,
             each.named,
         )
-        for instance, each in itertools.product(instances, field)
+        for instance, each in itertools.product(instances, variants)
     ]
     _check_seeds(cells, keys.runs)
     links = (link for cell in cells for link in cell.scenario.impairments)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from aoi_testbed.sweeps import loops
-from aoi_testbed.sweeps.compiler.build import CompiledPolicy
-from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
-from aoi_testbed.sweeps.jit import COMPILING, why_not_compiled
+from aoi_testbed.sweeps.compiler import CompiledPolicy, NotCompiled, why_not_compiled
+from aoi_testbed.sweeps.jit import COMPILING
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Scenario
 from shared.model.collisions import CollisionRule
@@ -20,12 +19,12 @@ from source_agent.loading import Process, load_policy_class, make_policy
 from source_agent.policy import Policy
 from source_agent.state_watch import StateWatch
 
-_known: dict[type[Policy], list[CompiledPolicy]] = {}
+_compiled_classes: dict[type[Policy], list[CompiledPolicy]] = {}
 _refused: dict[str | type[Policy], str] = {}
 
 
 class NeedsPython(Exception):
-    """Compiled code met a case that only Python can settle."""
+    """Compiled code met a case in which it might differ from Python."""
 
 
 class NotCompilable(NeedsPython):
@@ -34,11 +33,11 @@ class NotCompilable(NeedsPython):
 
 def forget_compiled() -> None:
     """Call between sweeps: a policy's globals are written into its code, and may have changed."""
-    _known.clear()
+    _compiled_classes.clear()
     _refused.clear()
 
 
-def new_policy(world: World, m: int, process: Process) -> CheckedPolicy:
+def _new_policy(world: World, m: int, process: Process) -> CheckedPolicy:
     scenario = world.scenario
     size, seed = (scenario.sources, scenario.channels), source_seed(scenario.seed, m)
     return make_policy(
@@ -49,7 +48,7 @@ def new_policy(world: World, m: int, process: Process) -> CheckedPolicy:
 class PythonSources:
     def __init__(self, scenario: Scenario) -> None:
         world = World(scenario)
-        self.policies = [new_policy(world, m, "shared") for m in range(1, scenario.sources + 1)]
+        self.policies = [_new_policy(world, m, "shared") for m in range(1, scenario.sources + 1)]
 
     def play(self, rule: CollisionRule, *slots: Any) -> None:
         loops.play_slots(rule, self.policies, *slots)
@@ -59,7 +58,7 @@ class PythonSources:
 
 
 def _compile(policy: Policy, channels: int) -> tuple[CompiledPolicy, Any]:
-    codes = _known.setdefault(type(policy), [])
+    codes = _compiled_classes.setdefault(type(policy), [])
     for code in codes:
         if (state := code.state_of(policy, channels)) is not None:
             return code, state
@@ -75,22 +74,25 @@ def _refuse(key: str | type[Policy], policy: Policy, reason: object) -> NotCompi
 def _check_own_state(policy: Policy, watch: StateWatch) -> None:
     """Compiled sources all use one class, which is right only while nothing writes to it."""
     if name := watch.changed_variable():
-        raise _refuse(type(policy), policy, f"setup() changes the shared {name}; keep it on self")
-    if name := watch.shared_attribute(policy):
-        raise _refuse(type(policy), policy, f"all sources have one {name}; make it in setup()")
-    if watch.is_unseeded(policy):
-        raise _refuse(type(policy), policy, "the seed does not fix its draws; use self.rng")
+        reason, names = f"setup() changes the shared {name}; keep it on self", [name]
+    elif name := watch.shared_attribute(policy):
+        reason, names = f"all sources have one {name}; make it in setup()", [name]
+    elif watch.is_unseeded(policy):
+        reason, names = "the seed does not fix its draws; use self.rng", ["random", "default_rng"]
+    else:
+        return
+    raise _refuse(type(policy), policy, NotCompiled.at_use(reason, type(policy), *names))
 
 
 class CompiledSources:
     def __init__(self, scenario: Scenario) -> None:
-        """Raises Refused, with the reason, where the run must be played in Python."""
+        """Raises NotCompilable, with the reason, where the run must be played in Python."""
         if reason := why_not_compiled():
             raise NotCompilable(f"{reason}, so the sweep runs uncompiled and far more slowly")
         self._scenario = scenario
         self._world = World(scenario)
         self._addresses = np.zeros(scenario.sources, np.int64)
-        self._seated: dict[int, tuple[Policy, CompiledPolicy, Any]] = {}
+        self._sources: dict[int, tuple[Policy, CompiledPolicy, Any]] = {}
         with COMPILING:
             kinds = {*map(load_policy_class, filter(is_custom_policy, scenario.policy))}
             self._watches = {kind: StateWatch(kind, lambda _: True) for kind in kinds}
@@ -99,20 +101,20 @@ class CompiledSources:
 
     @property
     def policies(self) -> list[Policy]:
-        return [policy for policy, _, _ in self._seated.values()]
+        return [policy for policy, _, _ in self._sources.values()]
 
     def restart(self, m: int) -> None:
         name = self._scenario.policy_of(m)
         if reason := _refused.get(name) or _refused.get(load_policy_class(name)):
             raise NotCompilable(reason)
-        policy = new_policy(self._world, m, "compiled").inner
+        policy = _new_policy(self._world, m, "compiled").inner
         if watch := self._watches.get(type(policy)):
             _check_own_state(policy, watch)
         try:
             code, state = _compile(policy, self._scenario.channels)
         except NotCompiled as error:
             raise _refuse(name, policy, error) from error
-        self._seated[m] = policy, code, state  # the state points into the policy's arrays
+        self._sources[m] = policy, code, state  # the state points into the policy's arrays
         self._addresses[m - 1] = state.ctypes.data
         weakref.finalize(self, code.release, state)
 
@@ -122,7 +124,7 @@ class CompiledSources:
     def play(self, rule: CollisionRule, *slots: Any) -> None:
         index = loops.run_kernel(loops.play_slots, rule, self._addresses, *slots)
         if index != loops.ALL_PLAYED:
-            policy, code, _ = self._seated[index + 1]
+            policy, code, _ = self._sources[index + 1]
             raise NeedsPython(
                 f"some runs of {type(policy).__name__} were played again uncompiled, since "
                 f"compiled code might have differed{code.where_it_gave_up()}"

@@ -1,18 +1,18 @@
-"""How long a sweep will take, from a short stretch of each kind of run."""
+"""Estimates how long a sweep will take, by timing a few slots of each kind of run."""
 
 import math
 import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from aoi_testbed.sweeps.engine import Remark, Simulation
+from aoi_testbed.sweeps.engine import Notify, Simulation
 from aoi_testbed.sweeps.sources import CompiledSources, NeedsPython, PythonSources, Sources
 from aoi_testbed.sweeps.timed import play_timed_until
 from shared.config.scenario import Scenario
 from shared.errors import TestbedError
 
-_STRETCH_S = 0.02
-_TIMED_STRETCH_S = 0.05
+_SAMPLE_S = 0.02
+_TIMED_SAMPLE_S = 0.05
 _SET_UP_S = 0.001
 
 
@@ -27,7 +27,7 @@ def _seconds_per_slot(scenario: Scenario, sources: Sources) -> float:
         began = time.perf_counter()
         simulation.advance(count)
         spent = time.perf_counter() - began
-        if (spent > _STRETCH_S and count > 1) or simulation.metrics.slots + count >= scenario.slots:
+        if (spent > _SAMPLE_S and count > 1) or simulation.metrics.slots + count >= scenario.slots:
             return spent / count
         count = min(4 * count, scenario.slots - simulation.metrics.slots)
 
@@ -39,7 +39,7 @@ def _timed_cost(scenario: Scenario) -> _Cost:
 
     def is_enough(played: int) -> bool:
         closed_at.extend([time.perf_counter()] * (played - len(closed_at)))
-        return played > 1 and closed_at[-1] - closed_at[0] > _TIMED_STRETCH_S
+        return played > 1 and closed_at[-1] - closed_at[0] > _TIMED_SAMPLE_S
 
     play_timed_until(scenario, is_enough)
     playing_s = closed_at[-1] - closed_at[0] if closed_at else 0.0
@@ -47,19 +47,19 @@ def _timed_cost(scenario: Scenario) -> _Cost:
     return _Cost(time.perf_counter() - began - playing_s, per_slot_s / scenario.sources)
 
 
-def _cost(scenario: Scenario, remark: Remark) -> _Cost:
+def _cost(scenario: Scenario, notify: Notify) -> _Cost:
     if scenario.slot_ms:
         return _timed_cost(scenario)
     try:
         seconds = _seconds_per_slot(scenario, CompiledSources(scenario))
     except NeedsPython as reason:
         seconds = _seconds_per_slot(scenario, PythonSources(scenario))
-        remark(str(reason))
+        notify(str(reason))
     return _Cost(_SET_UP_S, seconds / scenario.sources)
 
 
 def _kind(scenario: Scenario) -> object:
-    """On a clock, heartbeats make long slots dearer, and every impaired message costs a timer."""
+    """Runs of one kind cost about the same per choice. Heartbeats and impairments add to it."""
     if not scenario.slot_ms:
         return scenario.policy
     octaves = (math.frexp(size)[1] for size in (scenario.slot_ms, scenario.sources))
@@ -69,12 +69,12 @@ def _kind(scenario: Scenario) -> object:
 class RunTimeEstimator:
     """Measuring also compiles each policy, once, for the workers to find in the cache."""
 
-    def __init__(self, scenarios: Iterable[Scenario], remark: Remark) -> None:
+    def __init__(self, scenarios: Iterable[Scenario], notify: Notify) -> None:
         self._costs: dict[object, _Cost] = {}
         for scenario in scenarios:
             try:
                 if _kind(scenario) not in self._costs:
-                    self._costs[_kind(scenario)] = _cost(scenario, remark)
+                    self._costs[_kind(scenario)] = _cost(scenario, notify)
             except TestbedError as error:
                 raise type(error)(f"seed {scenario.seed}: {error}") from None
 

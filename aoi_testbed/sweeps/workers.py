@@ -18,7 +18,7 @@ import numpy as np
 
 from aoi_testbed.console.streams import protect_streams
 from aoi_testbed.sweeps.digest import code_digest
-from aoi_testbed.sweeps.engine import Remark, is_repeatable, passes_audit, play_run
+from aoi_testbed.sweeps.engine import Notify, is_repeatable, passes_audit, play_run
 from aoi_testbed.sweeps.sources import CompiledSources, forget_compiled
 from aoi_testbed.sweeps.timed import simulate_timed
 from monitor.storage.sweep_store import Cell
@@ -46,10 +46,10 @@ class Task(NamedTuple):
     may_compile: bool = True
 
 
-class Done(NamedTuple):
+class TaskResult(NamedTuple):
     cell_index: int
-    runs: dict[int, dict[str, Any]]  # the figures of each
-    remarks: set[str]  # why any were played uncompiled
+    runs: dict[int, dict[str, Any]]  # the metrics of each
+    notices: set[str]  # why any were played uncompiled
     passed_audit: bool | None = None
 
 
@@ -57,25 +57,25 @@ def scenario_of(cell: Cell, run: int) -> Scenario:
     base = cell.scenario
     order = cell.channel_order(seed := base.seed + run)
 
-    def dealt(mu: tuple[float, ...]) -> tuple[float, ...]:
+    def reordered(mu: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(mu[n] for n in order)
 
     def shuffled(stage: Scenario | MuChange) -> dict[str, Any]:
-        return {"mu": dealt(stage.mu), "source_mu": tuple(map(dealt, stage.source_mu))}
+        return {"mu": reordered(stage.mu), "source_mu": tuple(map(reordered, stage.source_mu))}
 
     changes = tuple(change.model_copy(update=shuffled(change)) for change in base.mu_changes)
     return base.model_copy(update=shuffled(base) | {"seed": seed, "mu_changes": changes})
 
 
 def play(
-    cell: Cell, run: int, remark: Remark = lambda _: None, may_compile: bool = True
+    cell: Cell, run: int, notify: Notify = lambda _: None, may_compile: bool = True
 ) -> dict[str, Any]:
     scenario = scenario_of(cell, run)
     try:
         if scenario.slot_ms:
             metrics, figures = simulate_timed(scenario)
         else:
-            simulation = play_run(scenario, remark, may_compile)
+            simulation = play_run(scenario, notify, may_compile)
             figures = (metrics := simulation.metrics).figures() | {
                 "compiled": isinstance(simulation.sources, CompiledSources),
                 "caveats": sorted(simulation.sources.caveats()),
@@ -95,18 +95,18 @@ def play(
     }
 
 
-def perform(task: Task) -> Done:
-    cell, remarks = task.cell, set[str]()
+def _run_task(task: Task) -> TaskResult:
+    cell, notices = task.cell, set[str]()
     if task.code != code_digest(cell.scenario):
         raise TestbedError("a worker has another version of aoi-testbed, or of your policy")
     if not task.runs:
-        verdict = passes_audit(scenario_of(cell, run) for run in range(cell.runs))
-        return Done(task.cell_index, {}, remarks, verdict)
-    runs = {run: play(cell, run, remarks.add, task.may_compile) for run in task.runs}
-    return Done(task.cell_index, runs, remarks)
+        passed = passes_audit(scenario_of(cell, run) for run in range(cell.runs))
+        return TaskResult(task.cell_index, {}, notices, passed)
+    runs = {run: play(cell, run, notices.add, task.may_compile) for run in task.runs}
+    return TaskResult(task.cell_index, runs, notices)
 
 
-def _perform_for(sweep: str, pickled: dict[str, PickledPolicy], task: Task) -> Done:
+def _run_in_worker(sweep: str, pickled: dict[str, PickledPolicy], task: Task) -> TaskResult:
     """A Dask worker outlives a sweep, and the next may mean other code by the same names."""
     with _CHANGING_SWEEP:
         if sweep not in _registries:
@@ -116,7 +116,7 @@ def _perform_for(sweep: str, pickled: dict[str, PickledPolicy], task: Task) -> D
             _registries[sweep] = PolicyRegistry(pickled)
         registry = _registries[sweep]
     with registry.in_use():
-        return perform(task)
+        return _run_task(task)
 
 
 def _follow_parent(parent: int) -> None:
@@ -132,10 +132,10 @@ def _follow_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def locally(tasks: Iterable[Task], jobs: int | None) -> Generator[Done, None, None]:
+def run_locally(tasks: Iterable[Task], jobs: int | None) -> Generator[TaskResult, None, None]:
     """The workers are this sweep's own: they hold no older code, and they end with it."""
     if (count := joblib.effective_n_jobs(jobs or -1)) == 1:
-        yield from map(perform, tasks)
+        yield from map(_run_task, tasks)
         return
     from joblib.externals.loky.process_executor import ProcessPoolExecutor, TerminatedWorkerError
 
@@ -149,7 +149,7 @@ def locally(tasks: Iterable[Task], jobs: int | None) -> Generator[Done, None, No
     try:
         while not is_finished:
             batch = itertools.islice(waiting, 2 * count - len(running))
-            running |= {pool.submit(_perform_for, *sweep, task) for task in batch}
+            running |= {pool.submit(_run_in_worker, *sweep, task) for task in batch}
             is_finished = not running
             done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
             for future in done:
@@ -178,11 +178,11 @@ def dask_client(address: str) -> Iterator[Any]:
         yield client
 
 
-def on_dask(tasks: Iterable[Task], client: Any) -> Generator[Done, None, None]:
+def run_on_dask(tasks: Iterable[Task], client: Any) -> Generator[TaskResult, None, None]:
     """Dask gives the tasks of a lost worker to the others."""
     waiting, running = iter(tasks), list[Any]()
     sweep = secrets.token_hex(8), current_registry().pickled
-    work = functools.partial(_perform_for, *sweep)  # or Dask would search the parcels for keys
+    work = functools.partial(_run_in_worker, *sweep)  # or Dask would search the pickles for keys
     idle_since = None
     try:
         while True:

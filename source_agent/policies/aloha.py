@@ -6,13 +6,13 @@ from pydantic import Field
 
 from source_agent.policy import Policy
 
-_Chance = Annotated[float, Field(gt=0, le=1)]
+_Probability = Annotated[float, Field(gt=0, le=1)]
 
 
 class Aloha(Policy):
     """With probability p, send on a uniformly drawn channel."""
 
-    p: Annotated[_Chance | None, Field(description="by default min(1, N/M)")] = None
+    p: Annotated[_Probability | None, Field(description="by default min(1, N/M)")] = None
 
     def setup(self) -> None:
         self.chance = min(1.0, self.usual_chance() if self.p is None else self.p)
@@ -29,7 +29,7 @@ class Aloha(Policy):
 class ThresholdAloha(Aloha):
     """Idle while the age is below the threshold, and then play ALOHA."""
 
-    p: Annotated[_Chance | None, Field(description="by default min(1, 2N/(M + 1))")] = None
+    p: Annotated[_Probability | None, Field(description="by default min(1, 2N/(M + 1))")] = None
     threshold: Annotated[
         Annotated[int, Field(ge=0)] | None,
         Field(description="by default 1.75 (M - 1)/N in a crowd, and else 1"),

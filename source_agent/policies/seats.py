@@ -9,7 +9,7 @@ from pydantic import Field
 from source_agent.needs import Needs
 from source_agent.policies.counting import Counting
 
-_NO_CHANCE = 1e-9
+_NEGLIGIBLE = 1e-9
 _LONGEST_PERIOD = 24
 _PERIODS_MASK = 2**_LONGEST_PERIOD - 1
 
@@ -102,7 +102,7 @@ class Seats(Counting):
         while earlier:
             if earlier & 1:
                 self.recurred[period] = 0 if acquired else self.recurred[period] + 1
-                if not acquired and (1 - 1 / self.sources) ** self.recurred[period] < _NO_CHANCE:
+                if not acquired and (1 - 1 / self.sources) ** self.recurred[period] < _NEGLIGIBLE:
                     self.was_locked = True
             earlier, period = earlier >> 1, period + 1
 

@@ -9,12 +9,12 @@ from pydantic import Field
 from source_agent.policies.counting import Counting
 
 _TRIES_TO_TRUST = 20
-_NO_CHANCE_RUN = 24  # losses in a row that a random winner hardly ever deals
+_LOSSES_TO_LENGTHEN = 24  # in a row, which is very unlikely under random-winner
 _LONG_RUN = 3  # losses in a row that hint that all contenders lose
-_CELLS_FOR_COURAGE = 4  # won and lost again, which hints that a winner is drawn
-_LOSSES_TO_RETHINK = 64
+_CELLS_OF_EVIDENCE = 4  # won and lost again, which suggests random-winner
+_LOSSES_TO_FORGET = 64
 _MOST_GRIP = 12.0
-_SHUN = math.log(0.03)
+_LOG_PENALTY_PER_LOSS = math.log(0.03)
 
 
 class Settle(Counting):
@@ -55,9 +55,8 @@ class Settle(Counting):
             return self.held + 1
         if self.must_move:
             self.move(slot)
-        return (
-            self.held + 1 if slot % self.places == self.place and slot >= self.resume_at else None
-        )
+        is_due = slot % self.places == self.place and slot >= self.resume_at
+        return self.held + 1 if is_due else None
 
     def raise_alarm(self, slot: int) -> None:
         """Forget all losses, pick afresh, and insist until the holder gives way."""
@@ -89,7 +88,7 @@ class Settle(Counting):
             self.cells_won = 0
         self.insisting = max(self.insisting - 1, 0) if lost else 0
         is_shut_out = self.sees_losses or self.sources > self.channels
-        if self.places == 1 and self.run >= _NO_CHANCE_RUN and is_shut_out:
+        if self.places == 1 and self.run >= _LOSSES_TO_LENGTHEN and is_shut_out:
             self.lengthen_frame()
         if self.insisting:
             return
@@ -98,7 +97,7 @@ class Settle(Counting):
             self.learn_without_frame(n, acquired)
         elif place == self.place and n == self.held:
             self.learn_in_cell(acquired, success, run)
-        elif not acquired:  # news that came after the source had moved on
+        elif not acquired:  # feedback that came after the source had moved on
             self.lost[place, n] += 1
 
     def best_channel(self, age: int) -> int:
@@ -127,7 +126,7 @@ class Settle(Counting):
         if not acquired:
             self.losses += 1
             # Each time that its losses double, it gives the other channels another chance.
-            if self.losses >= _LOSSES_TO_RETHINK and self.losses & (self.losses - 1) == 0:
+            if self.losses >= _LOSSES_TO_FORGET and self.losses & (self.losses - 1) == 0:
                 here = self.lost[0, n]
                 self.lost *= 0.25
                 self.lost[0, n] = here
@@ -141,7 +140,7 @@ class Settle(Counting):
         had = self.grip
         if acquired and not had:
             self.cells_won += self.sees_losses
-            self.run_before_cell = run_before if self.cells_won < _CELLS_FOR_COURAGE else 0
+            self.run_before_cell = run_before if self.cells_won < _CELLS_OF_EVIDENCE else 0
         self.grip = min(had + self.change_of_grip(acquired, success), _MOST_GRIP)
         if success and self.grip >= 4:
             self.cells_failed, self.lost[self.place, self.held] = 0, 0
@@ -176,8 +175,8 @@ class Settle(Counting):
         )
 
     def move(self, slot: int) -> None:
-        """Draw a cell: on a good channel, not shunned, and the sooner the longer the search."""
-        is_wary = self.run >= _LONG_RUN and self.cells_won < _CELLS_FOR_COURAGE
+        """Draw a cell: on a good channel, with few losses, and sooner after a long search."""
+        is_wary = self.run >= _LONG_RUN and self.cells_won < _CELLS_OF_EVIDENCE
         tries_a_frame = 0.8 + (self.hurry if is_wary else 1.0) * self.cells_failed
         gap = self.places / min(tries_a_frame, max(0.3 * self.places, 1.5))
         self.resume_at = slot + (int(gap * self.rng.random()) if is_wary else 0)
@@ -188,7 +187,9 @@ class Settle(Counting):
             place = (self.resume_at + ahead) % self.places
             for n in range(self.channels):
                 # Adding a Gumbel draw picks each cell in proportion to exp(appeal).
-                appeal = self.score[n] + _SHUN * self.lost[place, n] - 2 * ahead / gap
+                appeal = (
+                    self.score[n] + _LOG_PENALTY_PER_LOSS * self.lost[place, n] - 2 * ahead / gap
+                )
                 appeal += self.rng.gumbel()
                 if appeal > largest:
                     largest, self.place, self.held = appeal, place, n

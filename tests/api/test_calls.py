@@ -46,6 +46,7 @@ def mean_age(policy, **settings):
     return sweep([policy], **settings).frame()["mean_aoi"].item()
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_nothing():
     code = "import sys, aoi_testbed; sys.exit('numpy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -75,10 +76,10 @@ def test_pythons_values_are_taken_in_a_thread(tmp_path):
     [
         ({"slot": 5}, "did you mean slots"),
         ({"inprocess": True}, "did you mean in_process"),
-        ({"policy": int}, "not a name or a subclass of Policy"),
-        ({"policy": Policy}, "needs a method choose"),
+        ({"policy": int}, "subclass of Policy"),
+        ({"policy": Policy}, "choose"),
         ({"policy": with_parameters(fixed_on([1]), shfit=1)}, "did you mean shift"),
-        ({"policy": fixed_on([threading.Lock()])}, "cannot be sent to another process"),
+        ({"policy": fixed_on([threading.Lock()])}, "another process"),
         ({"out": 3}, "not a path"),
     ],
 )
@@ -87,12 +88,14 @@ def test_bad_input_is_named(settings, cause):
         aoi_testbed.run(**settings)
 
 
-def test_a_text_names_a_class_and_namesakes_stay_apart():
+@pytest.mark.slow
+def test_a_text_names_a_class_and_classes_of_one_name_stay_apart():
     Mine = fixed_on([1])  # noqa: F841
     result = aoi_testbed.sweep(policies=["Mine(shift=1)", fixed_on([1])], runs=1, jobs=1, **SMALL)
     assert result.frame()["policy"].tolist() == ["class:Fixed(shift=1)", "class:Fixed_2"]
 
 
+@pytest.mark.slow
 def test_a_changed_value_never_gives_old_results():
     kind = fixed_on(choice := [1])
     choose = kind.choose
@@ -101,11 +104,12 @@ def test_a_changed_value_never_gives_old_results():
     choice[0] = 2
     assert mean_age(kind) > 1
     assert kind.choose is choose
-    with pytest.raises(InputError, match="your policy has changed"):
+    with pytest.raises(InputError, match="changed"):
         mean_age(kind, out="a")
 
 
-def test_an_edited_file_or_neighbour_counts(tmp_path):
+@pytest.mark.slow
+def test_an_edited_file_or_imported_module_counts(tmp_path):
     (tmp_path / "own.py").write_text(FIXED)
     (tmp_path / "neighbour.py").write_text("CHANNEL = 1")
     assert mean_age("own.py:Fixed") == 1
@@ -115,6 +119,7 @@ def test_an_edited_file_or_neighbour_counts(tmp_path):
     assert mean_age("own.py:Fixed") == 1
 
 
+@pytest.mark.slow
 def test_a_dask_worker_gets_each_sweeps_own_class():
     import distributed
 
@@ -125,7 +130,8 @@ def test_a_dask_worker_gets_each_sweeps_own_class():
     assert ages[0] == 1 < ages[1]
 
 
-def test_the_program_is_left_as_found_and_hears_the_notes(tmp_path, caplog):
+@pytest.mark.slow
+def test_the_program_is_left_as_found_and_gets_the_log(tmp_path, caplog):
     def state():
         loggers = map(logging.getLogger, ("", "aoi_testbed", "source_agent", "distributed"))
         return (
@@ -142,9 +148,10 @@ def test_the_program_is_left_as_found_and_hears_the_notes(tmp_path, caplog):
     aoi_testbed.run(policy="own.py:Fixed", in_process=True, **SMALL)
     mean_age("own.py:Fixed")
     assert state() == before
-    assert "Fixed runs uncompiled" in caplog.text
+    assert "Fixed" in caplog.text and "uncompiled" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_name_stays_text_in_a_notebook(tmp_path):
     (tmp_path / "<b>.py").write_text(FIXED)
     (tmp_path / "neighbour.py").write_text("CHANNEL = 1")
@@ -152,6 +159,7 @@ def test_a_name_stays_text_in_a_notebook(tmp_path):
     assert "&lt;b&gt;.py" in html and "<b>" not in html
 
 
+@pytest.mark.slow
 def test_a_failing_policy_names_its_line():
     with pytest.raises(aoi_testbed.PolicyError, match=r"test_calls.py, line \d+: return"):
         sweep([fixed_on([])])

@@ -12,6 +12,8 @@ import aoi_testbed
 from aoi_testbed import Policy, environment
 from aoi_testbed.sweeps import sources
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("compiler")]
+
 HEAD = "import random\nimport numpy as np\nfrom aoi_testbed import Policy\n"
 PHASES = """
 T0 = 0

@@ -46,7 +46,7 @@ def start_script(lab, call, handler=""):
     ],
     ids=["over MQTT", "in-process", "sweep"],
 )
-def test_a_signal_ends_the_script_once_the_results_are_put_away(lab, call, number):
+def test_a_signal_ends_the_script_once_the_results_are_stored(lab, call, number):
     script = start_script(lab, call, "signal.signal(signal.SIGHUP, signal.SIG_DFL)")
     script.popen.send_signal(number)
     assert "caught" not in script.wait(-number)

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import pytest
 
 ROOT = Path(__file__).parents[2]
 
@@ -44,6 +45,7 @@ def test_the_page_is_the_notebook_and_no_output_is_stored():
     assert not any(cell.get("outputs") for cell in cells)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_in_a_jupyter_kernel(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     notebook = tutorial()

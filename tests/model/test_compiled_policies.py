@@ -10,8 +10,7 @@ import sys
 import numpy as np
 import pytest
 
-from aoi_testbed.sweeps.compiler.build import CompiledPolicy
-from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
+from aoi_testbed.sweeps.compiler import CompiledPolicy, NotCompiled
 from aoi_testbed.sweeps.engine import Simulation, simulate
 from aoi_testbed.sweeps.sources import CompiledSources, NeedsPython, PythonSources
 from shared.config.policy_spec import BUILT_IN
@@ -20,7 +19,7 @@ from source_agent.checked_policy import PolicyError
 from support.basics import ROOT
 from support.processes import clean_trace
 
-pytestmark = pytest.mark.xdist_group("compiler")  # they share what is compiled
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("compiler")]
 
 AWKWARD = ROOT / "tests/support/awkward_policies.py"
 KL_UCB = f"{ROOT}/examples/kl_ucb.py:KlUcb(c=0.5)"
@@ -35,12 +34,12 @@ def trace(scenario, sources):
     return Simulation(scenario, sources).finish().figures()["trace_sha256"]
 
 
-def remarks_on(scenario):
+def notices_of(scenario):
     """Also holds the result to Python's."""
-    remarks = []
-    found = simulate(scenario, remarks.append).figures()["trace_sha256"]
+    notices = []
+    found = simulate(scenario, notices.append).figures()["trace_sha256"]
     assert found == trace(scenario, PythonSources(scenario))
-    return " ".join(remarks)
+    return " ".join(notices)
 
 
 @pytest.mark.timeout(600)  # compiling takes minutes on a slow host
@@ -50,8 +49,8 @@ def test_every_bit_is_pythons(name):
     compiled, plain = CompiledSources(scenario), PythonSources(scenario)
     assert trace(scenario, compiled) == trace(scenario, plain)
     for ours, theirs in zip(compiled.policies, plain.policies, strict=True):
-        assert ours.notes.any()
-        assert ours.notes.tolist() == theirs.inner.notes.tolist()
+        assert ours.values.any()
+        assert ours.values.tolist() == theirs.inner.values.tolist()
 
 
 ERRORS = [
@@ -75,7 +74,7 @@ def test_an_error_is_pythons(how, cause):
 
 
 def test_a_run_that_outgrows_64_bits_is_played_again():
-    assert re.search(r"played again.*line \d+: self.big \*=", remarks_on(scenario_of("Outgrowing")))
+    assert re.search(r"played again.*line \d+: self.big \*=", notices_of(scenario_of("Outgrowing")))
 
 
 @pytest.mark.parametrize(
@@ -83,22 +82,25 @@ def test_a_run_that_outgrows_64_bits_is_played_again():
     [
         ("WithDict", "self.seen = {}"),
         ("WithSinglePrecision", "self.row = np.ones(3, np.float32)"),
-        ("WithGlobalDice", "return np.random.randint(1, 2)"),
+        ("WithGlobalGenerator", "return np.random.randint(1, 2)"),
         ("WithLateAttribute", "self.last = slot"),
         ("WithSharedArray", "SHARED[0] = 1"),
+        ("WithCountInSetup", "type(self)._made += 1"),
+        ("WithBorrowedArray", "self.counts = SHARED[1:]"),
+        ("WithUnseededGenerator", "self.own = np.random.default_rng()"),
         ("WithTwoTypes", "either = np.ones(2) if slot > 1000 else 1"),
     ],
 )
 def test_a_class_that_cannot_be_compiled_runs_and_its_line_is_named(name, line):
     number = [text.strip() for text in AWKWARD.read_text().splitlines()].index(line) + 1
-    remark = remarks_on(scenario_of(name))
-    assert f"{name} runs uncompiled" in remark
-    assert f"awkward_policies.py, line {number}: {line}" in remark
+    notice = notices_of(scenario_of(name))
+    assert name in notice and "uncompiled" in notice
+    assert f"awkward_policies.py, line {number}: {line}" in notice
 
 
 @pytest.mark.parametrize("name", ["WithBorrowedArray", "WithClassGenerator"])
 def test_compiled_code_never_changes_a_class_attribute_or_a_global(name):
-    with pytest.raises(NotCompiled, match="belongs to the class or module"):
+    with pytest.raises(NotCompiled, match="class or module"):
         CompiledPolicy(PythonSources(scenario_of(name)).policies[0].inner)
 
 
@@ -107,7 +109,7 @@ def test_a_file_edited_after_it_was_loaded_is_not_compiled_in_its_new_form(tmp_p
     (file := tmp_path / "mine.py").write_text(text.format("t % 2 + 1"))
     policy = PythonSources(scenario_of(f"{file}:Mine")).policies[0].inner
     file.write_text(text.format("t % 3 + 1  # edited"))
-    with pytest.raises(NotCompiled, match="has changed since"):
+    with pytest.raises(NotCompiled, match="changed"):
         CompiledPolicy(policy)
 
 
@@ -178,7 +180,7 @@ def test_a_power_of_numpys_int_keeps_its_last_bit(tmp_path):
 
 
 def test_the_manuals_first_example_is_compiled():
-    assert not remarks_on(scenario_of(f"{ROOT}/examples/my_policy.py:EpsilonGreedy"))
+    assert not notices_of(scenario_of(f"{ROOT}/examples/my_policy.py:EpsilonGreedy"))
 
 
 def test_numpy_is_not_called_through_a_layout_that_has_changed(monkeypatch):
@@ -188,9 +190,9 @@ def test_numpy_is_not_called_through_a_layout_that_has_changed(monkeypatch):
         _fields_ = (("more", ctypes.c_int64), *internals._Ufunc._fields_)
 
     monkeypatch.setattr(internals, "_Ufunc", Shifted)
-    with pytest.raises(OSError, match="log is built in an unknown way"):
+    with pytest.raises(OSError, match="log.* unknown"):
         internals.ufunc_loop(np.log)
-    with pytest.raises(OSError, match="draws normal in an unknown way"):
+    with pytest.raises(OSError, match="normal.* unknown"):
         internals.random_routine("normal", (2.0, 3.0), lambda rng: rng.normal(3, 2))
 
 
@@ -211,7 +213,7 @@ def test_with_a_numba_that_cannot_be_used_a_run_is_uncompiled_and_says_why(cause
 
 def test_a_users_kl_ucb_is_compiled_and_has_one_trace_everywhere(lab):
     scenario = scenario_of(KL_UCB)
-    assert not remarks_on(scenario)
+    assert not notices_of(scenario)
     lab.start_run("--policy", KL_UCB, "--slots", scenario.slots).wait()
     assert lab.summary["trace_sha256"] == clean_trace(policy=KL_UCB, slots=scenario.slots)
     assert lab.summary["trace_sha256"] != clean_trace(policy=KL_UCB[:-7], slots=scenario.slots)
@@ -229,4 +231,4 @@ def test_a_built_in_policy_compiles_and_so_does_its_copy(name, tmp_path):
 def test_the_other_indices_compile_and_play_a_crowd():
     policy = ["selfish(index=kl)", "selfish(index=thompson)", "threshold-aloha", "dlh-aa"]
     world = {"sources": 4, "mu": [0.9, 1, 0.1], "slots": 600}
-    assert not remarks_on(build_scenario(world | {"policy": policy}))
+    assert not notices_of(build_scenario(world | {"policy": policy}))

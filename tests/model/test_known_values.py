@@ -11,8 +11,7 @@ from aoi_testbed.sweeps.engine import simulate
 from monitor import kadota_lower_bound
 from shared.config.scenario import build_scenario
 from source_agent.policies.baselines import kl_upper_bound
-
-pytestmark = pytest.mark.xdist_group("known values")  # they share what is compiled
+from support.pins import compiles
 
 UNEQUAL = {"source_mu": [[0.25], [0.5], [0.75], [1]], "weights": [4, 3, 2, 1]}
 
@@ -27,15 +26,18 @@ def mean_age(policy, sources, slots, mu=(1,), collision="all-lose"):
 
 
 @pytest.mark.parametrize("policy", ["aloha", "aloha(p=0.1)"])
+@compiles
 def test_aloha_on_one_perfect_channel(policy):
     assert mean_age(policy, 10, 200_000) == pytest.approx(25.81, rel=0.015)
 
 
+@compiles
 def test_threshold_aloha_with_a_hundred_sources():
     age = mean_age("threshold-aloha(p=0.035,threshold=200)", 100, 100_000)
     assert age == pytest.approx(149, rel=0.02)
 
 
+@compiles
 def test_the_asymptotic_optimum_of_threshold_aloha_collapses():
     assert mean_age("threshold-aloha(p=0.0469,threshold=220)", 100, 30_000) > 700
 
@@ -44,6 +46,7 @@ def test_the_asymptotic_optimum_of_threshold_aloha_collapses():
 @pytest.mark.parametrize(
     ("sources", "channels"), [(1, 1), (2, 1), (3, 1), (3, 2), (3, 5), (17, 16), (60, 1), (1024, 32)]
 )
+@compiles
 def test_the_defaults_of_aloha_do_not_collapse(sources, channels, collision):
     turn = max(sources / channels, 1)
     plain, waiting = (
@@ -55,6 +58,7 @@ def test_the_defaults_of_aloha_do_not_collapse(sources, channels, collision):
 
 
 @pytest.mark.parametrize("sources", [2, 10, 51])
+@compiles
 def test_taking_turns_on_one_perfect_channel(sources):
     found = figures(policy="dlf", sources=sources, mu=[1], slots=10_000)
     assert found["collisions"] == 0
@@ -62,6 +66,7 @@ def test_taking_turns_on_one_perfect_channel(sources):
         assert found[key] / sources == pytest.approx((sources + 1) / 2, rel=0.002)
 
 
+@compiles
 def test_max_weight_on_unequal_links_and_kadotas_bound():
     found = figures(policy="aloha", slots=300_000, **UNEQUAL)
     assert found["oracle"] == "max-weight"
@@ -86,6 +91,7 @@ def test_the_bound_by_hand(source_mu, bound):
 
 
 @pytest.mark.parametrize("shape", [(2, 4), (3, 3), (7, 2)])
+@compiles
 def test_max_weight_is_above_the_bound_on_several_channels(shape):
     rng = np.random.default_rng(shape)
     world = {
@@ -122,6 +128,7 @@ def test_kl_ucb_at_the_extremes(mean):
 
 
 @pytest.mark.parametrize(("hide", "age", "within"), [([], 4.28, 0.01), (["number"], 12.2, 0.03)])
+@compiles
 def test_dlf_with_and_without_numbers(hide, age, within):
     world = {"policy": "dlf", "mu": [0.5, 0.9, 0.7, 0.3], "slots": 3000, "hide": hide}
     ages = [figures(seed=seed, **world)["total_aoi"] for seed in range(40)]

@@ -9,9 +9,10 @@ from aoi_testbed.sweeps.workers import play
 from monitor.storage.sweep_store import Cell
 from shared.config.scenario import build_scenario
 from source_agent.loading import make_policy
+from support.pins import compiles
 
 
-def knowing(name, mu, sources=2, seed=1, tries=2000):
+def trained(name, mu, sources=2, seed=1, tries=2000):
     policy = make_policy(name, 1, sources, len(mu), seed)
     for channel, value in enumerate(mu, 1):
         for index in range(tries):
@@ -27,7 +28,7 @@ def test_random_is_uniform():
 
 
 def test_selfish_counts_lost_collisions_as_failures():
-    policy = knowing("selfish", [0.9, 0.7], tries=200)
+    policy = trained("selfish", [0.9, 0.7], tries=200)
     assert policy.choose(500, 1) == 1
     for _ in range(200):
         policy.observe(500, 1, False, False)
@@ -35,7 +36,7 @@ def test_selfish_counts_lost_collisions_as_failures():
 
 
 def test_rho_rand_keeps_its_rank_until_it_loses_and_then_draws_among_the_best_m():
-    policy, after_losses = knowing("rho-rand", [0.2, 0.9, 0.6]), set()
+    policy, after_losses = trained("rho-rand", [0.2, 0.9, 0.6]), set()
     for t in range(5000, 5080, 2):
         channel = policy.choose(t, 1)
         policy.observe(t, channel, True, True)
@@ -49,7 +50,7 @@ def test_rho_rand_keeps_its_rank_until_it_loses_and_then_draws_among_the_best_m(
 def test_a_seated_mctopm_source_sits_out_one_loss(losses, stays_always):
     stayed = []
     for seed in range(20):
-        policy = knowing("mctopm", [0.2, 0.9, 0.6], seed=seed, tries=200)
+        policy = trained("mctopm", [0.2, 0.9, 0.6], seed=seed, tries=200)
         for step, acquired in enumerate([True] * 3 + [False] * losses):
             channel = policy.choose(900 + step, 1)
             policy.observe(900 + step, channel, acquired, acquired)
@@ -59,7 +60,7 @@ def test_a_seated_mctopm_source_sits_out_one_loss(losses, stays_always):
 
 
 def test_mctopm_leaves_a_channel_that_drops_out_of_the_best_m():
-    policy = knowing("mctopm", [0.9, 0.6], sources=1, tries=200)
+    policy = trained("mctopm", [0.9, 0.6], sources=1, tries=200)
     assert policy.choose(900, 1) == 1
     for _ in range(400):
         policy.observe(900, 1, True, False)
@@ -69,19 +70,19 @@ def test_mctopm_leaves_a_channel_that_drops_out_of_the_best_m():
 def test_seats_sweeps_three_times_then_gives_the_weakest_seat_to_a_better_channel():
     fresh = make_policy("seats", 1, 2, 3, seed=1)
     assert [fresh.choose(t, 1) for t in range(1, 10)] == [3, 1, 2] * 3
-    policy = knowing("seats", [0.9, 0.2, 0.7])
+    policy = trained("seats", [0.9, 0.2, 0.7])
     assert [policy.choose(t, 1) for t in range(101, 105)] == [1, 3, 1, 3]
 
 
 def test_seats_swaps_two_seats_that_both_lose():
-    policy = knowing("seats", [0.9, 0.8])
+    policy = trained("seats", [0.9, 0.8])
     for t in (101, 102):
         policy.observe(t, policy.choose(t, 1), False, False)
     assert [policy.choose(t, 1) for t in (103, 104)] == [2, 1]
 
 
 def test_seats_does_not_explore_channels_that_can_only_tie():
-    policy = knowing("seats", [1.0] * 6, tries=300)
+    policy = trained("seats", [1.0] * 6, tries=300)
     assert {policy.choose(t, 1) for t in range(101, 600)} == {1, 2}
 
 
@@ -93,6 +94,7 @@ def test_seats_does_not_explore_channels_that_can_only_tie():
         (4, [1.0] * 9 + [0.7, 0.6], 1 / 10),
     ],
 )
+@compiles
 def test_seats_has_a_fraction_of_the_papers_regret_and_is_fair(sources, mu, share):
     def runs(policy):
         cell = Cell(build_scenario({"sources": sources, "mu": mu, "policy": policy}), 0, True)
@@ -105,6 +107,7 @@ def test_seats_has_a_fraction_of_the_papers_regret_and_is_fair(sources, mu, shar
 
 
 @pytest.mark.parametrize(("sources", "channels"), [(2, 4), (3, 5), (4, 7)])
+@compiles
 def test_seats_breaks_out_of_a_lock_where_all_lose(sources, channels):
     mu = [0.8 - 0.05 * n for n in range(channels)]
     settings = {"sources": sources, "mu": mu, "policy": "seats", "collision": "all-lose"}
@@ -121,7 +124,7 @@ def test_threshold_aloha_waits_for_its_age_and_then_sends_on_any_channel():
 
 
 def test_musical_chairs_learns_at_random_then_sits_on_the_first_free_of_the_best_m():
-    policy = knowing("musical-chairs(t0=100)", [0.2, 0.9, 0.6], tries=50)
+    policy = trained("musical-chairs(t0=100)", [0.2, 0.9, 0.6], tries=50)
     assert {policy.choose(t, 1) for t in range(1, 101)} == {1, 2, 3}
     assert {policy.choose(t, 1) for t in range(101, 150)} == {2, 3}
     policy.observe(150, 3, True, False)
@@ -132,6 +135,7 @@ def test_musical_chairs_learns_at_random_then_sits_on_the_first_free_of_the_best
 
 @pytest.mark.parametrize("collision", ["random-winner", "all-lose"])
 @pytest.mark.parametrize("sources", [3, 16])
+@compiles
 def test_musical_chairs_ends_with_a_chair_each(collision, sources):
     world = {"sources": sources, "mu": [1] * sources + [0], "collision": collision}
     for seed in range(10):
@@ -141,3 +145,33 @@ def test_musical_chairs_ends_with_a_chair_each(collision, sources):
         before = simulation.metrics.figures()["collisions"]
         simulation.advance(500)
         assert simulation.metrics.figures()["collisions"] == before
+
+
+# 80 of 100 against 15 of 25: the indices meet where 0.2 = √(ln t / 2) · (1/5 − 1/10), which is at
+# ln t = 8, or t = 2,981. A doubled bonus would move that to t = 7.
+@pytest.mark.parametrize(("slot", "channel"), [(2950, 1), (3010, 2)])
+@pytest.mark.parametrize("name", ["selfish", "rho-rand", "mctopm"])
+def test_the_less_tried_channel_overtakes_where_the_index_says(name, slot, channel):
+    policy = make_policy(name, 1, 1, 2, seed=1)
+    history = [(1, i < 80) for i in range(100)] + [(2, i < 15) for i in range(25)]
+    for t, (tried, success) in enumerate(history, 1):
+        policy.observe(t, tried, True, success)
+    assert policy.choose(slot, 1) == channel
+
+
+# None of 10 has the kl index 1 − t^(−1/10). That passes 0.5, about the other's, at t = 2¹⁰.
+@pytest.mark.parametrize(("slot", "channel"), [(1000, 1), (1400, 2)])
+@pytest.mark.parametrize("name", ["selfish", "rho-rand", "mctopm"])
+def test_the_kl_index(name, slot, channel):
+    policy = make_policy(f"{name}(index=kl)", 1, 1, 2, seed=1)
+    policy.inner.tries[:], policy.inner.wins[:] = (1e6, 10), (5e5, 0)
+    assert policy.choose(slot, 1) == channel
+
+
+@pytest.mark.parametrize("name", ["selfish", "rho-rand", "mctopm"])
+def test_the_thompson_index(name):
+    policy = make_policy(f"{name}(index=thompson)", 1, 1, 2, seed=1)
+    policy.observe(1, 1, True, True)
+    policy.observe(2, 2, True, False)
+    # A draw from Beta(2, 1) beats one from Beta(1, 2) five times in six.
+    assert sum(policy.choose(t, 1) == 1 for t in range(3, 3003)) == pytest.approx(2500, abs=70)

@@ -7,6 +7,7 @@ from aoi_testbed.sweeps.engine import simulate
 from monitor.metrics.starvation import starved_sources
 from shared.config.scenario import build_scenario
 from source_agent.loading import make_policy
+from support.pins import compiles
 
 ALL_LOSE = {"collision": "all-lose"}
 UNSEEN = {"hide": "number,clock,collisions"}
@@ -29,6 +30,7 @@ UNSEEN = {"hide": "number,clock,collisions"}
     ],
     ids=str,
 )
+@compiles
 def test_it_comes_near_max_weight_and_starves_nobody(settings, most):
     ratios = []
     for seed in range(1, 6):

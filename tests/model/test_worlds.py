@@ -14,6 +14,7 @@ from shared.model.draws import ChannelDraws
 from shared.model.oracles import Oracle
 from shared.model.seeds import stream
 from shared.model.world import World
+from support.pins import compiles
 
 
 def replayed(scenario, name="max-weight", run=in_python, states=None):
@@ -25,12 +26,13 @@ def would_succeed(scenario):
     """By slot, source and channel."""
     states = ChannelDraws(scenario).take(scenario.slots)[0]
     spans = World(scenario).spans(1, scenario.slots)
-    return np.concatenate([states[span, None] > chances.tiers for span, chances in spans])
+    return np.concatenate([states[span, None] > mu.tiers for span, mu in spans])
 
 
 @pytest.mark.parametrize("kind", ["any", "ties and zeros", "one mu"])
 @pytest.mark.parametrize("shape", [(2, 5), (4, 4), (9, 9), (7, 3), (6, 1)])
 @pytest.mark.parametrize("weighted", [False, True])
+@compiles
 def test_max_weight_plays_the_best_matching_in_every_slot(shape, kind, weighted):
     rng, (sources, channels) = np.random.default_rng(shape), shape
     mu = rng.choice([0, 0.5, 1], shape) if kind == "ties and zeros" else rng.random(shape)

@@ -15,19 +15,19 @@ def scaled(x, by=SCALE):
     return x * by
 
 
-class Noting(Policy):
+class Recording(Policy):
     """Keeps every bit of each value that it works out."""
 
     def setup(self):
-        self.notes = np.zeros(20_000)
+        self.values = np.zeros(20_000)
         self.__count = 0
 
-    def note(self, value):
-        self.notes[self.__count] = value
+    def record(self, value):
+        self.values[self.__count] = value
         self.__count += 1
 
 
-class Numbers(Noting):
+class Numbers(Recording):
     mode = "wide"
     later = None
 
@@ -46,14 +46,14 @@ class Numbers(Noting):
     def choose(self, slot, age):
         x = self.rng.random()
         self.total += x
-        self.note(self.total + (self.later is None) + self.horizon)
-        self.note(max(x, 0.5, age / 9) + min(slot, 3) + scaled(x) + scaled(x, by=2))
-        self.note(self.twice + self.half(slot) + TABLE[-(slot % 3) - 1] + float("inf") ** -1)
-        self.note(1 if self.mode == "wide" else len({}))
+        self.record(self.total + (self.later is None) + self.horizon)
+        self.record(max(x, 0.5, age / 9) + min(slot, 3) + scaled(x) + scaled(x, by=2))
+        self.record(self.twice + self.half(slot) + TABLE[-(slot % 3) - 1] + float("inf") ** -1)
+        self.record(1 if self.mode == "wide" else len({}))
         keys = [self.rng.integers(3) for _ in range(self.channels)]
         order = sorted(range(self.channels), key=lambda n: keys[n], reverse=True)
-        self.note(sum(order[n] * 5**n for n in range(self.channels)))
-        self.note(min(range(self.channels), key=lambda n: keys[n]))  # the first of equal items
+        self.record(sum(order[n] * 5**n for n in range(self.channels)))
+        self.record(min(range(self.channels), key=lambda n: keys[n]))  # the first of equal items
         if slot % 5:
             return max(range(self.channels), key=lambda n: keys[n]) + 1
         return None
@@ -62,7 +62,7 @@ class Numbers(Noting):
         return self.rng.random()
 
 
-class Arrays(Noting):
+class Arrays(Recording):
     def setup(self):
         super().setup()
         self.row = np.ones(37)
@@ -75,7 +75,7 @@ class Arrays(Noting):
         self.row[self.row > 5] = 1
         self.row *= 1.01
         self.grid[slot % 3, slot % 4] += slot
-        self.note(before[0] + self.part.sum() + self.row.sum() + np.mean(self.row[::2]))
+        self.record(before[0] + self.part.sum() + self.row.sum() + np.mean(self.row[::2]))
         return np.argmax(self.row[: self.channels]) + 1
 
 
@@ -142,7 +142,7 @@ class WithSinglePrecision(Policy):
         return int(self.row[0])
 
 
-class WithGlobalDice(Policy):
+class WithGlobalGenerator(Policy):
     def choose(self, slot, age):
         return np.random.randint(1, 2)
 
@@ -172,10 +172,22 @@ class WithBorrowedArray(Policy):
 
 
 class WithClassGenerator(Policy):
-    dice = np.random.default_rng(0)
+    generator = np.random.default_rng(0)
 
     def choose(self, slot, age):
-        return self.dice.integers(1, 2)
+        return self.generator.integers(1, 2)
+
+
+class WithCountInSetup(WithLateAttribute):
+    _made = 0
+
+    def setup(self):
+        type(self)._made += 1
+
+
+class WithUnseededGenerator(WithLateAttribute):
+    def setup(self):
+        self.own = np.random.default_rng()
 
 
 class WithTwoTypes(Policy):

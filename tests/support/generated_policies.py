@@ -142,26 +142,26 @@ class Generated(Policy):
 """
 
 
-def _filled(form, depth, dice):
+def _filled(form, depth, rng):
     def part(found):
-        if depth and dice.random() < 0.3:
-            return f"({_filled(dice.choice(FORMS[found[1]]), depth - 1, dice)})"
-        return f"({dice.choice(LEAVES[found[1]])})"
+        if depth and rng.random() < 0.3:
+            return f"({_filled(rng.choice(FORMS[found[1]]), depth - 1, rng)})"
+        return f"({rng.choice(LEAVES[found[1]])})"
 
     return re.sub(r"\$(\w)", part, form)
 
 
-def generate(seed, kinds):
-    """Lines that each store a random expression, one for each form of these kinds."""
-    dice = random.Random(seed)
-    return [
-        f"self.{'result' if kind in 'fF' else 'whole'}[:] = {_filled(form, 1, dice)}"
-        for kind in kinds
-        for form in FORMS[kind]
-    ]
+def generate(seed, kind):
+    """A random expression for each form of this kind."""
+    rng = random.Random(seed)
+    return [_filled(form, 1, rng) for form in FORMS[kind]]
 
 
-def policy_text(lines):
-    """Its `choose(slot, age)` runs the line whose index is `age`."""
-    cases = "".join(f"        if age == {age}: {line}\n" for age, line in enumerate(lines))
-    return f"{_HEAD}    def choose(self, slot, age):\n{cases}"
+def policy_text(expressions, kind):
+    """Its `choose(slot, age)` stores the expression whose index is `age`.
+
+    They share one store, since that takes longer to compile than most expressions do.
+    """
+    lines = [f"{'el' * bool(n)}if age == {n}: value = {text}" for n, text in enumerate(expressions)]
+    lines += ["else: raise IndexError", f"self.{'result' if kind in 'fF' else 'whole'}[:] = value"]
+    return "\n        ".join([f"{_HEAD}    def choose(self, slot, age):", *lines]) + "\n"

@@ -3,7 +3,14 @@
 import hashlib
 import math
 
+import pytest
+
 import aoi_testbed
+
+
+def compiles(test):
+    """Marks a test that uses numba. One worker runs them all, so each policy is compiled once."""
+    return pytest.mark.slow(pytest.mark.xdist_group("compiler")(test))
 
 
 def digest(values):

@@ -6,9 +6,31 @@ rewritten to use checked operations and numpy's own routines. What has no such f
 before the sweep. Where a check fails during a run, the compiled code *gives up*, and the run is
 played again in Python.
 
-    sources, vocabulary, fields           what a policy is made of
+    policy_text, fields, vocabulary       a policy's text, its attributes, and what it may call
     expressions, statements, translation  rewrite its class as a module of plain functions
-    exact/                                what that module calls
+    exact/                                the checked operations that this module calls
+    build                                 compiles that module, and the model's kernels
     internals                             all use of numba's and numpy's internals
-    build                                 compiles it, and lays out the state of each source
+
+The rest of the testbed uses only the names below. Importing them does not load numba.
 """
+
+from aoi_testbed.sweeps.compiler.build import (
+    CompiledPolicy,
+    call_policy,
+    compile_kernel,
+    why_not_compiled,
+)
+from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
+from aoi_testbed.sweeps.compiler.translation import CHOOSE, GAVE_UP, OBSERVE
+
+__all__ = [
+    "CHOOSE",
+    "GAVE_UP",
+    "OBSERVE",
+    "CompiledPolicy",
+    "NotCompiled",
+    "call_policy",
+    "compile_kernel",
+    "why_not_compiled",
+]

@@ -1,4 +1,4 @@
-"""Rewrites the expressions of one function. Whatever has no rule here is refused."""
+"""Translates the expressions of one function. A kind of node with no method here is refused."""
 
 import ast
 import builtins
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from aoi_testbed.sweeps.compiler import vocabulary as words
+from aoi_testbed.sweeps.compiler import vocabulary
 from aoi_testbed.sweeps.compiler.fields import GENERATOR, FieldType
 from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, NotCompiled
 
@@ -35,18 +35,18 @@ def local(name: str) -> str:
     return f"{name}_"
 
 
-def is_text(value: Any) -> bool:
+def is_constant(value: Any) -> bool:
     """Whether an attribute cannot change, so that its value may be written into the code."""
     if isinstance(value, tuple):
-        return all(is_text(each) or isinstance(each, int | float | np.number) for each in value)
+        return all(is_constant(each) or isinstance(each, int | float | np.number) for each in value)
     return isinstance(value, str)
 
 
-class Expressions:
+class ExpressionTranslator:
     def __init__(
-        self, program: "Translation", function: FunctionType, own_name: str | None
+        self, translation: "Translation", function: FunctionType, own_name: str | None
     ) -> None:
-        self._program = program
+        self._translation = translation
         self._function = function
         self._self = own_name
         self.variables: set[str] = set()
@@ -61,11 +61,11 @@ class Expressions:
 
     def refuse(self, node: ast.AST, reason: str = "") -> NoReturn:
         shown = ast.unparse(node).partition("\n")[0][:40]
-        advice = next(text for start, text in words.ADVICE.items() if re.match(start, shown))
+        advice = next(text for start, text in vocabulary.ADVICE.items() if re.match(start, shown))
         raise NotCompiled(reason or f"`{shown}` has no compiled form; {advice}", self.site(node))
 
     def checked(self, name: str, node: ast.AST, *arguments: str) -> str:
-        number = self._program.site(self.site(node))
+        number = self._translation.site(self.site(node))
         return f"(\nexact.{name}({', '.join([str(number), *arguments])}))"
 
     def __call__(self, node: ast.expr) -> str:
@@ -84,10 +84,10 @@ class Expressions:
         return None
 
     def fixed(self, node: ast.expr) -> Any:
-        """The value of a literal, a global, a text attribute, or a test of texts."""
+        """The value of a literal, a global, a constant attribute, or a comparison of strings."""
         if name := self.own_attribute(node):
-            value = self._program.attribute(name)
-            return value if is_text(value) else UNKNOWN
+            value = self._translation.attribute(name)
+            return value if is_constant(value) else UNKNOWN
         match node:
             case ast.Constant(value):
                 return value
@@ -122,8 +122,8 @@ class Expressions:
     def _literal(self, value: Any, node: ast.expr) -> str:
         if type(value) is tuple:
             return f"({''.join(f'{self._literal(each, node)}, ' for each in value)})"
-        if isinstance(value, type) and value in words.DTYPES:
-            return words.DTYPES[value]
+        if isinstance(value, type) and value in vocabulary.DTYPES:
+            return vocabulary.DTYPES[value]
         if type(value) is str and value == "stable":
             return repr(value)
         try:
@@ -131,7 +131,7 @@ class Expressions:
         except ValueError as error:
             self.refuse(node, f"`{ast.unparse(node)[:40]}` is {error}")
         if kind.dimensions:
-            return self._program.constant_array(value, self.site(node))
+            return self._translation.constant_array(value, self.site(node))
         if kind.element == GENERATOR:
             self.refuse(node, "a generator outside the policy is not compiled; draw from self.rng")
         return f"({np.array(value).item()!r})"
@@ -147,29 +147,29 @@ class Expressions:
 
     def _attribute(self, node: ast.Attribute) -> str:
         if not (name := self.own_attribute(node)):
-            if node.attr not in words.ATTRIBUTES:
+            if node.attr not in vocabulary.ATTRIBUTES:
                 self.refuse(node)
             return f"{self.checked('array_only', node, self(node.value))}.{node.attr}"
-        if isinstance(found := self._program.attribute(name), property):
+        if isinstance(found := self._translation.attribute(name), property):
             return self._own_call(node, found.fget, [], [], is_method=True)
-        self._program.field(name, self.site(node))
+        self._translation.field(name, self.site(node))
         return f"get_{name}(state)"
 
     def _binop(self, node: ast.BinOp) -> str:
-        name = words.OPERATORS.get(type(node.op)) or self.refuse(node)
+        name = vocabulary.OPERATORS.get(type(node.op)) or self.refuse(node)
         if name == "pow":
-            own = (str(self._is_pythons(part)) for part in (node.left, node.right))
+            own = (str(self._is_python_int(part)) for part in (node.left, node.right))
             return self.checked("power", node, self(node.left), self(node.right), *own)
-        say = self._real if name == "truediv" else self
-        return self.checked(name, node, say(node.left), say(node.right))
+        translate = self._real if name == "truediv" else self
+        return self.checked(name, node, translate(node.left), translate(node.right))
 
-    def _is_pythons(self, node: ast.expr) -> bool:
-        """Whether an int is taken for Python's own. Parameters and attributes are, on trust."""
+    def _is_python_int(self, node: ast.expr) -> bool:
+        """Whether an int is Python's, not numpy's. Parameters and attributes are assumed to be."""
         match node:
             case ast.BinOp(left, _, right):
-                return self._is_pythons(left) and self._is_pythons(right)
+                return self._is_python_int(left) and self._is_python_int(right)
             case ast.UnaryOp(_, operand):
-                return self._is_pythons(operand)
+                return self._is_python_int(operand)
             case ast.Call(called):
                 return self.fixed(called) is int or self.fixed(called) is len
             case ast.Name(name) if name in self.variables:
@@ -198,29 +198,27 @@ class Expressions:
     def _unaryop(self, node: ast.UnaryOp) -> str:
         if isinstance(node.op, ast.Not):
             return f"(not {self.condition(node.operand)})"
-        if isinstance(node.op, ast.USub) and type(value := self.fixed(node.operand)) in (
-            int,
-            float,
-        ):
+        value = self.fixed(node.operand)
+        if isinstance(node.op, ast.USub) and type(value) in (int, float):
             return self._literal(-value, node)
         name = {"USub": "neg", "Invert": "invert"}.get(type(node.op).__name__) or self.refuse(node)
         return self.checked(name, node, self(node.operand))
 
     def _boolop(self, node: ast.BoolOp) -> str:
         word = " and " if isinstance(node.op, ast.And) else " or "
-        tested = (self.checked("item", each, self(each)) for each in node.values)
+        tested = (self.checked("number_only", each, self(each)) for each in node.values)
         return f"({word.join(tested)})"
 
     def _compare(self, node: ast.Compare) -> str:
         match node.ops, node.comparators:
             case [ast.Is() | ast.IsNot() as test], [other] if self.fixed(other) is None:
                 return f"({self(node.left)} is {'not ' * isinstance(test, ast.IsNot)}None)"
-        if not all(type(test) in words.COMPARISONS for test in node.ops):
+        if not all(type(test) in vocabulary.COMPARISONS for test in node.ops):
             self.refuse(node, "this comparison is not compiled; use ==, <, `is None` or a loop")
         parts = [self._real(part) for part in (node.left, *node.comparators)]
         if len(parts) == 2:
-            return self.checked(words.COMPARISONS[type(node.ops[0])], node, *parts)
-        left, *others = (ast.Name(self.checked("small", node, part)) for part in parts)
+            return self.checked(vocabulary.COMPARISONS[type(node.ops[0])], node, *parts)
+        left, *others = (ast.Name(self.checked("exact_in_float", node, part)) for part in parts)
         return f"({ast.unparse(ast.Compare(left, node.ops, list(others)))})"
 
     def _ifexp(self, node: ast.IfExp) -> str:
@@ -232,14 +230,14 @@ class Expressions:
         return f"({''.join(f'{self(part)}, ' for part in node.elts)})"
 
     def _list(self, node: ast.List) -> str:
-        return f"[{', '.join(self.checked('item', each, self(each)) for each in node.elts)}]"
+        return f"[{', '.join(self.checked('number_only', each, self(each)) for each in node.elts)}]"
 
     def _slice(self, node: ast.Slice) -> str:
         parts = (node.lower, node.upper, *filter(None, [node.step]))
-        return f"slice({', '.join(self._whole(part) if part else 'None' for part in parts)})"
+        return f"slice({', '.join(self._integer(part) if part else 'None' for part in parts)})"
 
-    def _whole(self, node: ast.expr) -> str:
-        return self.checked("whole", node, self(node))
+    def _integer(self, node: ast.expr) -> str:
+        return self.checked("int_only", node, self(node))
 
     def _subscript(self, node: ast.Subscript) -> str:
         return self.checked("get", node, self(node.value), self(node.slice))
@@ -261,7 +259,7 @@ class Expressions:
         if isinstance(node, ast.Call) and not node.keywords:
             called = self.fixed(node.func)
             if called is enumerate and len(node.args) in (1, 2):
-                parts = [self.iterable(node.args[0]), *map(self._whole, node.args[1:])]
+                parts = [self.iterable(node.args[0]), *map(self._integer, node.args[1:])]
                 return f"enumerate({', '.join(parts)})"
             if called is zip and node.args:
                 return f"zip({', '.join(map(self.iterable, node.args))})"
@@ -287,12 +285,12 @@ class Expressions:
         """An argument that is read to its end, so that a list can stand for a generator."""
         return self._listcomp(node) if isinstance(node, ast.GeneratorExp) else self(node)
 
-    def _arguments(self, node: ast.Call, say: Callable[[ast.expr], str]) -> list[str]:
+    def _arguments(self, node: ast.Call, translate: Callable[[ast.expr], str]) -> list[str]:
         for keyword in node.keywords:
-            if keyword.arg not in words.KEYWORDS:
+            if keyword.arg not in vocabulary.KEYWORDS:
                 advice = "leave it out, and take a table one row at a time"
                 self.refuse(keyword, f"`{keyword.arg}=` is not compiled; {advice}")
-        return [*map(say, node.args), *(f"{k.arg}={self(k.value)}" for k in node.keywords)]
+        return [*map(translate, node.args), *(f"{k.arg}={self(k.value)}" for k in node.keywords)]
 
     def _as_numpy(self, node: ast.expr) -> str:
         return self.checked("as_numpy", node, self(node))
@@ -301,7 +299,7 @@ class Expressions:
         if not all(keyword.arg for keyword in node.keywords):
             self.refuse(node)
         if name := self.own_attribute(node.func):
-            return self._member_call(node, self._program.attribute(name))
+            return self._member_call(node, self._translation.attribute(name))
         match node.func:
             case ast.Attribute(ast.Call(called, [], []), name) if self.fixed(called) is super:
                 return self._member_call(node, self._inherited(name, node))
@@ -312,7 +310,7 @@ class Expressions:
         self.refuse(node.func)
 
     def _inherited(self, name: str, node: ast.Call) -> Any:
-        order = self._program.kind.__mro__
+        order = self._translation.kind.__mro__
         later = order[order.index(self._global("__class__", node)) + 1 :]
         return next((vars(base)[name] for base in later if name in vars(base)), None)
 
@@ -342,7 +340,7 @@ class Expressions:
             if name not in supplied and parameter.default is not parameter.empty:
                 named[name] = self._literal(parameter.default, node)
         given += [f"{local(name)}={value}" for name, value in named.items()]
-        return f"{self._program.function(function, is_method)}({', '.join(given)})"
+        return f"{self._translation.function(function, is_method)}({', '.join(given)})"
 
     def _function_call(self, node: ast.Call, function: Any) -> str:
         if not isinstance(function, Hashable):
@@ -357,14 +355,14 @@ class Expressions:
                 return self.checked("py_sum", node, items)
             return f"{function.__name__}({items})"
         if function is range and 1 <= len(node.args) <= 3 and not node.keywords:
-            return f"range({', '.join(map(self._whole, node.args))})"
-        for names, say in (
-            (words.OF_ROWS, self._as_numpy),
-            (words.OF_REALS, self._real),
-            (words.OTHER_FUNCTIONS, self),
+            return f"range({', '.join(map(self._integer, node.args))})"
+        for names, translate in (
+            (vocabulary.OF_ROWS, self._as_numpy),
+            (vocabulary.OF_REALS, self._real),
+            (vocabulary.OTHER_FUNCTIONS, self),
         ):
             if function in names:
-                return self.checked(names[function], node, *self._arguments(node, say))
+                return self.checked(names[function], node, *self._arguments(node, translate))
         if isinstance(function, FunctionType) and not _is_from_a_library(function):
             is_method = bool(node.args) and getattr(node.args[0], "id", "") == self._self
             return self._own_call(node, function, node.args[is_method:], node.keywords, is_method)
@@ -396,19 +394,19 @@ class Expressions:
         return self.checked("best_by_key", node, pairs, str(function is max))
 
     def _method_call(self, node: ast.Call, owner: ast.expr, name: str) -> str:
-        if name in words.ARRAY_METHODS:
+        if name in vocabulary.ARRAY_METHODS:
             array = self.checked("array_only", node, self(owner))
             return self.checked(f"np_{name}", node, array, *self._arguments(node, self))
-        if name in words.DRAWS:
+        if name in vocabulary.DRAWS:
             return self._draw(node, self(owner), name)
-        if name in words.OTHER_METHODS:
+        if name in vocabulary.OTHER_METHODS:
             return self.checked(name, node, self(owner), *self._arguments(node, self))
-        if name in words.LIST_METHODS and len(node.args) == 1 and not node.keywords:
-            return f"{self(owner)}.{name}({self.checked('item', node, self(node.args[0]))})"
+        if name in vocabulary.LIST_METHODS and len(node.args) == 1 and not node.keywords:
+            return f"{self(owner)}.{name}({self.checked('number_only', node, self(node.args[0]))})"
         self.refuse(node.func)
 
     def _draw(self, node: ast.Call, generator: str, name: str) -> str:
-        defaults = words.DRAWS[name] | {"size": None}
+        defaults = vocabulary.DRAWS[name] | {"size": None}
         given = dict(zip(defaults, node.args, strict=False))
         given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
         in_order = [key for key in defaults if key in given]

@@ -1,4 +1,4 @@
-"""The attributes that compiled methods use, and how each lies in a source's row of 64-bit words."""
+"""The types of attribute that compiled code can hold, and how each is stored as 64-bit words."""
 
 from dataclasses import dataclass
 from typing import Any, Self

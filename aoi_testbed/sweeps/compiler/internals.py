@@ -6,6 +6,7 @@ change could crash, so each is checked first and raises OSError. The policy then
 # mypy: disallow-untyped-decorators=False, disallow-subclassing-any=False
 
 import ctypes
+import functools
 import threading
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -15,11 +16,12 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, compiler, compiler_machinery, typed_passes
+from numba.core import cgutils, codegen, compiler, compiler_machinery, typed_passes
 from numba.core import ir as numba_ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload, register_jitable
 
 from aoi_testbed.sweeps.compiler.fields import GENERATOR, FieldType
+from shared.kernel import KERNELS
 
 GENERATOR_TYPE = types.CPointer(types.uint8)
 STATE_TYPE = types.CPointer(types.int64)
@@ -117,7 +119,7 @@ def with_overflow(instruction: str) -> Any:
     """An operation on two int64 that returns its result, and whether it overflowed."""
 
     @intrinsic
-    def carried(typing: Any, a: Any, b: Any) -> Any:
+    def operation(typing: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             both = getattr(builder, f"{instruction}_with_overflow")(*values)
             parts = [builder.extract_value(both, index) for index in (0, 1)]
@@ -125,7 +127,7 @@ def with_overflow(instruction: str) -> Any:
 
         return types.Tuple((types.int64, types.boolean))(types.int64, types.int64), emit
 
-    return carried
+    return operation
 
 
 def _is_converted(given: Any, held: Any) -> bool:
@@ -190,13 +192,51 @@ class _StrictInference(typed_passes.NopythonTypeInference):
         return True
 
 
-class StrictCompiler(compiler.CompilerBase):
+class _LinkedOnly(codegen.JITCodeLibrary):
+    """Makes no machine code, which is slow. The code is only linked into a policy's entry."""
+
+    _final_module: Any
+
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the whole module, which follow, do this work too."""
+        module.data_layout = self._final_module.data_layout
+
+    def _finalize_final_module(self) -> None:
+        whole = self._final_module
+        # numba writes to each function's environment variable, so those must exist.
+        variables = (each for each in whole.global_variables if each.linkage.name == "common")
+        self._final_module = llvmlite.binding.parse_assembly("\n".join(map(str, variables)))
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class _InlinedCompiler(compiler.Compiler):
+    """For a function that only compiled code calls."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__name__)
+        return super().compile_extra(function)
+
+
+class _StrictCompiler(_InlinedCompiler):
     def define_pipelines(self) -> list[Any]:
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         place = [each for each, _ in manager.passes].index(typed_passes.NopythonTypeInference)
         manager.passes[place] = _StrictInference, "infer types, and convert none"
         manager.finalize()
         return [manager]
+
+
+OPTIONS = {
+    "error_model": "numpy",
+    "forceinline": True,
+    "boundscheck": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _InlinedCompiler,
+}
+function = numba.njit(**OPTIONS)
+policy_function = numba.njit(**OPTIONS | {"pipeline_class": _StrictCompiler})
 
 
 def _type_of(kind: FieldType) -> Any:
@@ -259,10 +299,9 @@ class _Field:
 
 
 def field(name: str, offset: int, kind: FieldType, assigned: bool) -> Any:
-    """Functions that get, set and release one attribute in a source's row of words.
+    """Functions that get, set and release one attribute in a source's state.
 
-    An array that stays where `setup` put it has no owner here, so using it counts no references.
-    That halves a policy's time.
+    An array that no method replaces needs no reference counting, which halves a policy's time.
     """
     place, owned = _Field(offset, kind, assigned), assigned and kind.dimensions
 
@@ -315,10 +354,10 @@ ENTRY_SIGNATURE = types.int64(STATE_TYPE, *[types.int64] * 5)
 
 
 @intrinsic
-def call_entry(
+def _call_entry(
     typing: Any, state: Any, task: Any, slot: Any, value: Any, acquired: Any, success: Any
 ) -> Any:
-    """Calls the policy whose row is at this address. Its first word is its code's address."""
+    """Calls the policy whose state is at this address. Its first word is its code's address."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         row = builder.inttoptr(values[0], _WORD.as_pointer())
@@ -328,3 +367,17 @@ def call_entry(
         )
 
     return types.int64(*[types.int64] * 6), emit
+
+
+@functools.cache
+def register_kernels(call_policy: Any) -> None:
+    """Lets compiled code call each kernel. In it, `call_policy` stands for `_call_entry`."""
+    # Without reference counting, which kernels do not need, they run about twice as fast.
+    options = OPTIONS | {"_nrt": False}
+    for kernel in KERNELS:
+        register_jitable(**options)(kernel)
+
+    def code(source: Any, task: Any, t: Any, value: Any, acquired: Any, success: Any) -> Any:
+        return _call_entry(source, task, t, value, acquired, success)
+
+    overload(call_policy, jit_options=options, strict=False)(lambda *types: code)

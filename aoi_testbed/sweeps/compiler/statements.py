@@ -1,4 +1,4 @@
-"""Rewrites one function, statement by statement."""
+"""Translates one function of a policy, statement by statement."""
 
 import ast
 import itertools
@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aoi_testbed.sweeps.compiler import vocabulary as words
-from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, Expressions, local
+from aoi_testbed.sweeps.compiler import vocabulary
+from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, ExpressionTranslator, local
 from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, definition
 
 if TYPE_CHECKING:
@@ -31,37 +31,44 @@ def _assigned(node: ast.AST) -> Iterator[str]:
             yield from _assigned(child)
 
 
-class Function:
-    def __init__(self, program: "Translation", function: FunctionType, is_method: bool) -> None:
-        self._program = program
+class FunctionTranslator:
+    def __init__(self, translation: "Translation", function: FunctionType, is_method: bool) -> None:
+        self._translation = translation
         self._tree = definition(function)
         first = [each.arg for each in (*self._tree.args.posonlyargs, *self._tree.args.args)][:1]
         self._own_name = first[0] if is_method and first else None
-        self._say = Expressions(program, function, self._own_name)
+        self._exprs = ExpressionTranslator(translation, function, self._own_name)
         self._temporaries = itertools.count()
 
     def lines(self, name: str) -> list[Line]:
         node, given = self._tree, self._tree.args
         if given.vararg or given.kwarg:
-            self._say.refuse(node, "a function takes * or ** arguments; name each one")
+            self._exprs.refuse(node, "a function takes * or ** arguments; name each one")
         names = [each.arg for each in (*given.posonlyargs, *given.args, *given.kwonlyargs)]
-        self._say.variables |= {*names, *_assigned(node)} - {self._own_name}
-        self._say.bound = set(names)
-        self._say.untouched = set(names) - set(_assigned(node))
+        self._exprs.variables |= {*names, *_assigned(node)} - {self._own_name}
+        self._exprs.bound = set(names)
+        self._exprs.untouched = set(names) - set(_assigned(node))
         parameters = ", ".join("state" if each == self._own_name else local(each) for each in names)
-        return [(f"def {name}({parameters}):", self._say.site(node)), *self._block(node.body, node)]
+        return [
+            (f"def {name}({parameters}):", self._exprs.site(node)),
+            *self._block(node.body, node),
+        ]
 
     def _block(self, body: list[ast.stmt], parent: ast.stmt) -> list[Line]:
-        return _indented(self._statements(body) or [("pass", self._say.site(parent))])
+        return _indented(self._statements(body) or [("pass", self._exprs.site(parent))])
 
     def _statements(self, body: list[ast.stmt]) -> list[Line]:
         lines: list[Line] = []
         for node in body:
-            rule = getattr(self, f"_{type(node).__name__.lower()}", None) or self._say.refuse(node)
-            site = self._say.site(node)
+            rule = getattr(self, f"_{type(node).__name__.lower()}", None) or self._exprs.refuse(
+                node
+            )
+            site = self._exprs.site(node)
             lines += [(line, site) if isinstance(line, str) else line for line in rule(node)]
             if isinstance(node, ast.Return | ast.Raise | ast.Break | ast.Continue):
-                self._say.bound = self._say.variables.copy()  # nothing comes this way
+                self._exprs.bound = (
+                    self._exprs.variables.copy()
+                )  # the code after this is not reached
                 break
         return lines
 
@@ -74,99 +81,109 @@ class Function:
     _continue = _break
 
     def _expr(self, node: ast.Expr) -> list[str]:
-        return [] if isinstance(node.value, ast.Constant) else [self._say(node.value)]
+        return [] if isinstance(node.value, ast.Constant) else [self._exprs(node.value)]
 
     def _return(self, node: ast.Return) -> list[str]:
-        return [f"return {self._say(node.value) if node.value else None}"]
+        return [f"return {self._exprs(node.value) if node.value else None}"]
 
     def _raise(self, node: ast.Raise) -> list[str]:
-        return [self._say.checked("give_up", node), "raise ArithmeticError"]
+        return [self._exprs.checked("give_up", node), "raise ArithmeticError"]
 
     def _assert(self, node: ast.Assert) -> list[str]:
-        return [f"if not {self._say.condition(node.test)}: {self._say.checked('give_up', node)}"]
+        return [
+            f"if not {self._exprs.condition(node.test)}: {self._exprs.checked('give_up', node)}"
+        ]
 
     def _with(self, node: ast.With) -> list[Line]:
         """Only `np.errstate`, to quieten warnings that compiled code does not give."""
         for item in node.items:
             match item:
                 case ast.withitem(ast.Call(called, [], options), None) if (
-                    self._say.fixed(called) is np.errstate
+                    self._exprs.fixed(called) is np.errstate
                 ):
-                    if all(self._say.fixed(each.value) in ("ignore", "warn") for each in options):
+                    if all(self._exprs.fixed(each.value) in ("ignore", "warn") for each in options):
                         continue
-            self._say.refuse(node)
+            self._exprs.refuse(node)
         return self._statements(node.body)
 
     def _if(self, node: ast.If) -> list[str | Line]:
-        if isinstance(known := self._say.fixed(node.test), bool):
+        if isinstance(known := self._exprs.fixed(node.test), bool):
             return [*self._statements(node.body if known else node.orelse)]
-        test, before = self._say.condition(node.test), self._say.bound.copy()
+        test, before = self._exprs.condition(node.test), self._exprs.bound.copy()
         body = self._block(node.body, node)
-        after_body, self._say.bound = self._say.bound, before
+        after_body, self._exprs.bound = self._exprs.bound, before
         otherwise = self._block(node.orelse, node)
-        self._say.bound &= after_body
+        self._exprs.bound &= after_body
         return [f"if {test}:", *body, "else:", *otherwise]
 
     def _loop(self, node: ast.For | ast.While, head: str, before: set[str]) -> list[str | Line]:
         if node.orelse:
-            self._say.refuse(node, "a loop's `else` is not compiled; keep a flag, and test it")
-        body, self._say.bound = self._block(node.body, node), before
+            self._exprs.refuse(node, "a loop's `else` is not compiled; keep a flag, and test it")
+        body, self._exprs.bound = self._block(node.body, node), before
         return [head, *body]
 
     def _while(self, node: ast.While) -> list[str | Line]:
-        return self._loop(node, f"while {self._say.condition(node.test)}:", self._say.bound.copy())
+        return self._loop(
+            node, f"while {self._exprs.condition(node.test)}:", self._exprs.bound.copy()
+        )
 
     def _for(self, node: ast.For) -> list[str | Line]:
-        over, before = self._say.iterable(node.iter), self._say.bound.copy()
-        return self._loop(node, f"for {self._say.pattern(node.target)} in {over}:", before)
+        over, before = self._exprs.iterable(node.iter), self._exprs.bound.copy()
+        return self._loop(node, f"for {self._exprs.pattern(node.target)} in {over}:", before)
 
     def _temporary(self) -> str:
         return f"held{next(self._temporaries)}"
 
     def _annassign(self, node: ast.AnnAssign) -> list[str]:
-        return self._store(node.target, self._say(node.value)) if node.value else []
+        return self._store(node.target, self._exprs(node.value)) if node.value else []
 
     def _assign(self, node: ast.Assign) -> list[str]:
         if len(node.targets) == 1:
-            return self._store(node.targets[0], self._say(node.value))
+            return self._store(node.targets[0], self._exprs(node.value))
         held = self._temporary()
-        first = f"{held} = {self._say(node.value)}"
+        first = f"{held} = {self._exprs(node.value)}"
         return [first, *(line for target in node.targets for line in self._store(target, held))]
 
     def _store(self, target: ast.expr, value: str) -> list[str]:
-        if name := self._say.own_attribute(target):
-            self._program.field(name, self._say.site(target), assigned=True)
+        if name := self._exprs.own_attribute(target):
+            self._translation.field(name, self._exprs.site(target), assigned=True)
             return [f"set_{name}(state, {value})"]
         match target:
             case ast.Name():
-                return [f"{self._say.pattern(target)} = {value}"]
+                return [f"{self._exprs.pattern(target)} = {value}"]
             case ast.Subscript(owner, index):
-                return [self._say.checked("put", target, value, self._say(owner), self._say(index))]
+                return [
+                    self._exprs.checked(
+                        "put", target, value, self._exprs(owner), self._exprs(index)
+                    )
+                ]
             case ast.Tuple(parts) | ast.List(parts):
                 held = [self._temporary() for _ in parts]
                 stores = itertools.chain.from_iterable(map(self._store, parts, held))
                 return [f"{', '.join(held)}, = {value}", *stores]
-        self._say.refuse(
+        self._exprs.refuse(
             target, f"`{ast.unparse(target)}` is not the source's own; keep it on self"
         )
 
     def _augassign(self, node: ast.AugAssign) -> list[str]:
-        say, target = self._say, node.target
-        name = f"in_place_{words.OPERATORS.get(type(node.op)) or say.refuse(node)}"
+        exprs, target = self._exprs, node.target
+        name = f"in_place_{vocabulary.OPERATORS.get(type(node.op)) or exprs.refuse(node)}"
         if isinstance(target, ast.Subscript):
             owner, index = self._temporary(), self._temporary()
-            old = say.checked("get", node, owner, index)
+            old = exprs.checked("get", node, owner, index)
             return [
-                f"{owner} = {say(target.value)}",
-                f"{index} = {say(target.slice)}",
-                say.checked(
-                    "put", node, say.checked(name, node, old, say(node.value)), owner, index
+                f"{owner} = {exprs(target.value)}",
+                f"{index} = {exprs(target.slice)}",
+                exprs.checked(
+                    "put", node, exprs.checked(name, node, old, exprs(node.value)), owner, index
                 ),
             ]
-        if say.fixed(target) is not UNKNOWN:
-            say.refuse(target, f"`{ast.unparse(target)}` is not the source's own; keep it on self")
-        changed = say.checked(name, node, say(target), say(node.value))
-        attribute = say.own_attribute(target)
-        if attribute and self._program.field(attribute, say.site(node)).dimensions:
+        if exprs.fixed(target) is not UNKNOWN:
+            exprs.refuse(
+                target, f"`{ast.unparse(target)}` is not the source's own; keep it on self"
+            )
+        changed = exprs.checked(name, node, exprs(target), exprs(node.value))
+        attribute = exprs.own_attribute(target)
+        if attribute and self._translation.field(attribute, exprs.site(node)).dimensions:
             return [changed]
         return self._store(target, changed)

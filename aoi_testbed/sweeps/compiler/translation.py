@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, is_text
+from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, is_constant
 from aoi_testbed.sweeps.compiler.fields import FieldType
-from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, NotCompiled, first_assignment
-from aoi_testbed.sweeps.compiler.statements import Function, Line
+from aoi_testbed.sweeps.compiler.policy_text import (
+    CodeLocation,
+    NotCompiled,
+    line_using,
+    method_line,
+)
+from aoi_testbed.sweeps.compiler.statements import FunctionTranslator, Line
 from source_agent.policy import Policy
 
 CHOOSE, OBSERVE, RELEASE = range(3)
@@ -23,9 +28,15 @@ from aoi_testbed.sweeps.compiler import exact, internals
 from aoi_testbed.sweeps.compiler.fields import FieldType
 channel_count = internals.field("channels", 1, FieldType("int64"), False)[0]"""
 
+_DISPATCH = """@internals.policy_function
+def dispatch(state, task, slot, value, acquired, success):
+    if task == {choose}:
+        count = channel_count(state)
+        channel = {chosen}"""
+
 _ENTRY = """def entry(state, task, slot, value, acquired, success):
     try:
-        return serve(state, task, slot, value, acquired != 0, success != 0)
+        return dispatch(state, task, slot, value, acquired != 0, success != 0)
     except Exception:
         return {gave_up}"""
 
@@ -56,69 +67,61 @@ class Translation:
     def __init__(self, policy: Policy) -> None:
         self.kind = type(policy)
         self.fields: dict[str, FieldType] = {}
-        self.texts: dict[str, Any] = {}  # the attributes whose values are written into the code
+        self.constants: dict[str, Any] = {}  # the attributes whose values are written into the code
         self.sites: list[CodeLocation] = []
         self._policy = policy
         self._assigned: set[str] = set()
         self._names: dict[tuple[FunctionType, bool], str | None] = {}
         self._arrays: list[str] = []
         self._lines: list[Line] = []
-        self._home = self._site_of("choose")
+        self._choose_line = method_line(self.kind, "choose")
         for hook in ("__getattr__", "__getattribute__", "__setattr__"):
             if isinstance(getattr(self.kind, hook, None), FunctionType):
-                raise NotCompiled(f"it defines {hook}; use plain attributes", self._site_of(hook))
-        served = self._serve()
+                raise NotCompiled(
+                    f"it defines {hook}; use plain attributes", method_line(self.kind, hook)
+                )
+        dispatcher = self._dispatcher()
         heads = [*_HEAD.splitlines(), *self._arrays, *self._accessors()]
         tail = _ENTRY.format(gave_up=GAVE_UP).splitlines()
         self.lines: list[Line] = []
-        for text, site in [*self._at_home(heads), *self._lines, *served, *self._at_home(tail)]:
-            first, *calls = text.split(
-                "\n"
-            )  # each call has a line, as a statement may span several
+        for text, site in [
+            *self._at_choose(heads),
+            *self._lines,
+            *dispatcher,
+            *self._at_choose(tail),
+        ]:
+            # Each checked call has its own line, since a statement may span several.
+            first, *calls = text.split("\n")
             self.lines.append((first, site))
             self.lines += [(call, self.sites[int(re.split("[(,)]", call)[1])]) for call in calls]
         self.text = "".join(f"{text}\n" for text, _ in self.lines)
 
-    def _at_home(self, texts: list[str]) -> list[Line]:
-        return [(text, self._home) for text in texts]
-
-    def _site_of(self, method: str) -> CodeLocation:
-        code = getattr(getattr(self.kind, method), "__code__", None)
-        return (
-            CodeLocation(code.co_filename, code.co_firstlineno)
-            if code
-            else CodeLocation(self.kind.__name__, 0)
-        )
+    def _at_choose(self, texts: list[str]) -> list[Line]:
+        return [(text, self._choose_line) for text in texts]
 
     def _method(self, name: str) -> str:
         if not isinstance(found := self.attribute(name), FunctionType):
             raise NotCompiled(
-                f"{name} is not a plain method; write it with def", self._site_of(name)
+                f"{name} is not a plain method; write it with def", method_line(self.kind, name)
             )
         return self.function(found, is_method=True)
 
-    def _serve(self) -> list[Line]:
+    def _dispatcher(self) -> list[Line]:
+        """The function that the entry calls, which calls the method for each task."""
         choose, observe, reading = map(self._method, ("choose", "observe", "reading"))
-        chosen = f"exact.channel({self.site(self._home)}, {choose}(state, slot, value), count)"
-        at_reading = self._site_of("reading")
+        at_observe, at_reading = (method_line(self.kind, name) for name in ("observe", "reading"))
+        chosen = (
+            f"exact.channel({self.site(self._choose_line)}, {choose}(state, slot, value), count)"
+        )
         read = f"exact.reading({self.site(at_reading)}, {reading}(state, slot))"
         return [
-            *self._at_home(
-                [
-                    "@exact.policy_function",
-                    "def serve(state, task, slot, value, acquired, success):",
-                ]
-            ),
-            *self._at_home([f"    if task == {CHOOSE}:", "        count = channel_count(state)"]),
-            (f"        channel = {chosen}", self._home),
+            *self._at_choose(_DISPATCH.format(choose=CHOOSE, chosen=chosen).splitlines()),
             (f"        if channel: {read}", at_reading),
-            ("        return channel", self._home),
-            (f"    if task == {OBSERVE}:", self._home),
-            (f"        {observe}(state, slot, value, acquired, success)", self._site_of("observe")),
-            *self._at_home(
-                ["        return 0", *(f"    release_{name}(state)" for name in self.owned)]
-            ),
-            ("    return 0", self._home),
+            *self._at_choose(["        return channel", f"    if task == {OBSERVE}:"]),
+            (f"        {observe}(state, slot, value, acquired, success)", at_observe),
+            ("        return 0", self._choose_line),
+            *self._at_choose([f"    release_{name}(state)" for name in self.owned]),
+            ("    return 0", self._choose_line),
         ]
 
     @property
@@ -143,23 +146,21 @@ class Translation:
         key, code = (function, is_method), function.__code__
         if key not in self._names:
             name, self._names[key] = f"{code.co_name}_f{len(self._names)}", None
-            lines = Function(self, function, is_method).lines(name)
-            self._lines += [("@exact.policy_function", lines[0][1]), *lines]
+            lines = FunctionTranslator(self, function, is_method).lines(name)
+            self._lines += [("@internals.policy_function", lines[0][1]), *lines]
             self._names[key] = name
         if not (written := self._names[key]):
-            raise NotCompiled(
-                "a function calls itself; use a loop",
-                CodeLocation(code.co_filename, code.co_firstlineno),
-            )
+            site = CodeLocation(code.co_filename, code.co_firstlineno)
+            raise NotCompiled("a function calls itself; use a loop", site)
         return written
 
     def attribute(self, name: str) -> Any:
         value = inspect.getattr_static(self._policy, name, UNKNOWN)
         if name in vars(self._policy) and isinstance(value, FunctionType):
-            self.texts[name] = value
+            self.constants[name] = value
             return staticmethod(value)
-        if is_text(value):
-            self.texts[name] = value
+        if is_constant(value):
+            self.constants[name] = value
         return value
 
     def field(self, name: str, site: CodeLocation, assigned: bool = False) -> FieldType:
@@ -170,11 +171,11 @@ class Translation:
                 raise NotCompiled(f"self.{name} is not created in setup(); create it there", site)
             if is_held_outside(self._policy, value):
                 reason = f"self.{name} belongs to the class or module; make a new one in setup()"
-                raise NotCompiled(reason, first_assignment(self.kind, name) or site)
+                raise NotCompiled(reason, line_using(self.kind, name) or site)
             try:
                 self.fields[name] = FieldType.of(value)
             except ValueError as error:
-                origin = first_assignment(self.kind, name) or site
+                origin = line_using(self.kind, name) or site
                 raise NotCompiled(f"self.{name} is {error}", origin) from None
         return self.fields[name]
 

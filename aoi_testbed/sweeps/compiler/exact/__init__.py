@@ -3,9 +3,9 @@
 from typing import Any
 
 from aoi_testbed.sweeps.compiler.exact import arithmetic, arrays, draws, functions, indexing
-from aoi_testbed.sweeps.compiler.exact.base import DEFINED, policy_function
+from aoi_testbed.sweeps.compiler.exact.base import DEFINED
 
-__all__ = ["arithmetic", "arrays", "draws", "functions", "indexing", "policy_function"]
+__all__ = ["arithmetic", "arrays", "draws", "functions", "indexing"]
 
 
 def __getattr__(name: str) -> Any:

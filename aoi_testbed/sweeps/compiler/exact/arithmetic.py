@@ -1,4 +1,4 @@
-"""The operators.
+"""Checked arithmetic, bitwise and comparison operators.
 
 Compiled code cannot tell Python's numbers from numpy's, so it has only what both agree on.
 """
@@ -19,11 +19,10 @@ from aoi_testbed.sweeps.compiler.exact.base import (
     are,
     by_types,
     element,
-    function,
     give_up,
     is_list,
 )
-from aoi_testbed.sweeps.compiler.internals import native, refuse, with_overflow
+from aoi_testbed.sweeps.compiler.internals import function, native, refuse, with_overflow
 from aoi_testbed.sweeps.compiler.vocabulary import COMPARISONS, OPERATORS
 
 LIBM = ctypes.CDLL(None)
@@ -36,7 +35,7 @@ _ADVICE = (
 
 
 @by_types("only numbers are compiled here; use one element at a time")
-def small(site: Type, x: Type) -> Code:
+def exact_in_float(site: Type, x: Type) -> Code:
     """The number, once it is known that a float holds it exactly."""
 
     def code(site: int, x: Any) -> Any:
@@ -48,10 +47,10 @@ def small(site: Type, x: Type) -> Code:
 
 
 def _without_overflow(instruction: str) -> Any:
-    carried = with_overflow(instruction)
+    operation = with_overflow(instruction)
 
     def code(site: int, a: Any, b: Any) -> Any:
-        result, overflowed = carried(a, b)
+        result, overflowed = operation(a, b)
         if overflowed:
             give_up(site)
         return result
@@ -72,13 +71,13 @@ def _dividing(plain: Any) -> Any:
 _times = function(_without_overflow("smul"))
 
 
-def _whole_ratio(site: int, a: Any, b: Any) -> Any:
+def _int_ratio(site: int, a: Any, b: Any) -> Any:
     if b == 0:
         give_up(site)
-    return np.float64(small(site, a)) / np.float64(small(site, b))
+    return np.float64(exact_in_float(site, a)) / np.float64(exact_in_float(site, b))
 
 
-def _whole_power(site: int, a: Any, b: Any) -> Any:
+def _int_power(site: int, a: Any, b: Any) -> Any:
     if b < 0 or (b > 64 and not 0 <= a <= 1):
         give_up(site)
     result = 1
@@ -109,14 +108,14 @@ def _mixed_power(site: int, a: Any, b: Any) -> Any:
     return result
 
 
-_OF_WHOLES = {
+_OF_INTS = {
     "add": _without_overflow("sadd"),
     "sub": _without_overflow("ssub"),
     "mul": _without_overflow("smul"),
-    "truediv": _whole_ratio,
+    "truediv": _int_ratio,
     "floordiv": _dividing(operator.floordiv),
     "mod": _dividing(operator.mod),
-    "pow": _whole_power,
+    "pow": _int_power,
     "rshift": _shift_right,
 }
 
@@ -127,15 +126,19 @@ def _is_defined(name: str, a: Type, b: Type) -> bool:
         return are("bb|ii", a, b)
     if name in ("add", "sub", "mul", "truediv"):
         return are("[bif][if]|[if]b", a, b)
-    return are("ii" if name == "rshift" else "[bif]{2}" if name in _TESTS else "[if]{2}", a, b)
+    return are(
+        "ii" if name == "rshift" else "[bif]{2}" if name in _COMPARISONS else "[if]{2}", a, b
+    )
 
 
 def _of_numbers(name: str, a: Type, b: Type) -> Code:
     plain = getattr(operator, name)
-    if name in _TESTS and are("if|fi", a, b):  # Python compares exactly, and numpy rounds first
-        return lambda site, a, b: plain(small(site, a), small(site, b))
-    if name in _OF_WHOLES and are("[bi]{2}", a, b):
-        return _OF_WHOLES[name]
+    if name in _COMPARISONS and are(
+        "if|fi", a, b
+    ):  # Python compares exactly, and numpy rounds first
+        return lambda site, a, b: plain(exact_in_float(site, a), exact_in_float(site, b))
+    if name in _OF_INTS and are("[bi]{2}", a, b):
+        return _OF_INTS[name]
     if name == "pow":
         return _real_power.py_func if are("ff", a, b) else _mixed_power
     if name in ("truediv", "floordiv", "mod"):
@@ -191,8 +194,8 @@ def _define(name: str) -> None:
         return code
 
 
-_TESTS = tuple(COMPARISONS.values())
-for _name in (*OPERATORS.values(), *_TESTS):
+_COMPARISONS = tuple(COMPARISONS.values())
+for _name in (*OPERATORS.values(), *_COMPARISONS):
     _define(_name)
 
 

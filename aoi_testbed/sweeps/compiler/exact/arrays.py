@@ -12,11 +12,10 @@ from aoi_testbed.sweeps.compiler.exact.base import (
     are,
     by_types,
     callback,
-    function,
     give_up,
     is_list,
 )
-from aoi_testbed.sweeps.compiler.internals import scratch_words, ufunc_loop
+from aoi_testbed.sweeps.compiler.internals import function, scratch_words, ufunc_loop
 from aoi_testbed.sweeps.compiler.vocabulary import FROM_NUMBA, FROM_UFUNCS
 
 _ONE_PASS = 8192  # beyond its buffer's size, numpy may add in pieces
@@ -24,8 +23,8 @@ _ONE_ROW = "is compiled for one row of numbers and no options; take a table one 
 
 
 @function
-def keep(array: Any) -> Any:
-    """A use after its address was taken, without which numba would free a temporary too early."""
+def _keep_alive(array: Any) -> Any:
+    """Call it after using the array's address, or numba may free the array too early."""
     return array.size >= 0
 
 
@@ -143,7 +142,7 @@ def _define_from_ufunc(name: str) -> None:
     def of_row(site: int, x: Any) -> Any:
         given, result = x.astype(np.float64), np.empty(len(x))
         run(len(x), np.int64(given.ctypes.data), np.int64(result.ctypes.data))
-        return result if keep(given) else given
+        return result if _keep_alive(given) else given
 
     # On a row with gaps numpy may use another routine, which rounds differently.
     @by_types(f"np.{name} {_ONE_ROW}, and .copy() a column", f"np_{name}")
@@ -168,7 +167,7 @@ def _pairwise_sum(site: int, row: Any) -> Any:
     words[0], words[1], words[2], words[3] = len(row), start + 56, row.ctypes.data, start + 56
     words[4], words[5], words[6], words[7] = 0, row.strides[0], 0, 0
     _add(start + 8, start, start + 32, 0)
-    return words.view(np.float64)[7] if keep(row) else 0.0
+    return words.view(np.float64)[7] if _keep_alive(row) else 0.0
 
 
 @by_types(f"a sum {_ONE_ROW}")
@@ -224,7 +223,7 @@ def np_argsort(site: Type, values: Type, axis: Type = None, kind: Type = None) -
                 order[0] = -1
                 _ask_numpy(row.ctypes.data, order.ctypes.data, len(row), is_real)
                 break
-        if keep(row) and len(order) and order[0] < 0:
+        if _keep_alive(row) and len(order) and order[0] < 0:
             give_up(site)
         return order
 

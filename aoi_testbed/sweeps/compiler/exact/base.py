@@ -1,4 +1,4 @@
-"""Defining a function by the types of its arguments, calling C, and giving up."""
+"""Defines an operation by its arguments' types, and lets compiled code give up."""
 
 import ctypes
 import inspect
@@ -6,26 +6,19 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from numba import types
 from numba.extending import overload
 
-from aoi_testbed.sweeps.compiler.internals import StrictCompiler, last_given_up, native, refuse
+from aoi_testbed.sweeps.compiler.internals import OPTIONS, last_given_up, native, refuse
 
 Type = Any  # numba's type of an argument
 Code = Any  # a plain function for numba to compile, or None where the types have none
 
-OPTIONS = {"error_model": "numpy", "forceinline": True, "boundscheck": False}
 DEFINED: dict[str, Any] = {}
 EXACT_IN_A_FLOAT = 2**53
 _LETTERS = {types.boolean: "b", types.int64: "i", types.float64: "f"}
 
 _callbacks: list[Any] = []  # kept alive
-
-function = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-policy_function = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=StrictCompiler, **OPTIONS
-)
 
 
 def letter(value: Type) -> str:
@@ -79,22 +72,22 @@ def by_types(advice: str, name: str = "") -> Callable[[Any], Any]:
 
 
 def callback(plain: Callable[..., None], arguments: int) -> Any:
-    """A Python function of so many integers, for compiled code to call."""
+    """A Python function that takes this many integers, for compiled code to call."""
     _callbacks.append(ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(plain))
     return native(plain.__name__, _callbacks[-1], types.void(*[types.int64] * arguments))
 
 
-def _note_site(site: int) -> None:
+def _record_site(site: int) -> None:
     last_given_up.site = site
 
 
-_note = callback(_note_site, 1)
+_record = callback(_record_site, 1)
 
 
 @by_types("")
 def give_up(site: Type) -> Code:
     def code(site: int) -> None:
-        _note(site)
+        _record(site)
         raise ArithmeticError
 
     return code

@@ -8,19 +8,16 @@ import numpy as np
 from numba import types
 
 from aoi_testbed.sweeps.compiler.exact.arrays import as_numpy, np_sum
-from aoi_testbed.sweeps.compiler.exact.base import (
-    Code,
-    Type,
-    are,
-    by_types,
+from aoi_testbed.sweeps.compiler.exact.base import Code, Type, are, by_types, give_up, is_list
+from aoi_testbed.sweeps.compiler.internals import (
+    GENERATOR_TYPE,
+    as_numba_generator,
     function,
-    give_up,
-    is_list,
+    random_routine,
 )
-from aoi_testbed.sweeps.compiler.internals import GENERATOR_TYPE, as_numba_generator, random_routine
 
-_COPY_ROUNDS_ALIKE = platform.machine() == "x86_64"  # elsewhere numpy may fuse multiply and add
-_SURELY_ONE = 1e-9  # well within what numpy accepts as the sum of probabilities
+_NUMBA_ROUNDS_AS_NUMPY = platform.machine() == "x86_64"  # elsewhere numpy may fuse * and +
+_SUM_TOLERANCE = 1e-9  # well within what numpy accepts as the sum of probabilities
 _ADVICE = "a draw is compiled for self.rng, with numbers or rows and an int as size; give it those"
 
 _unit = random_routine("standard_uniform", (), lambda rng: rng.random())
@@ -58,7 +55,7 @@ def _one_beta(site: int, rng: Any, a: Any, b: Any) -> Any:
     """Most of a Thompson sampler's time. numba's copy of numpy's method takes a third less."""
     if not (a > 0 and b > 0):
         give_up(site)
-    if _COPY_ROUNDS_ALIKE and min(a, b) >= 1 and max(a, b) > 1:
+    if _NUMBA_ROUNDS_AS_NUMPY and min(a, b) >= 1 and max(a, b) > 1:
         return as_numba_generator(rng).beta(np.float64(a), np.float64(b))
     return _beta(rng, np.float64(a), np.float64(b))
 
@@ -145,7 +142,9 @@ def choice(site: Type, rng: Type, a: Type, size: Type = None, p: Type = None) ->
 
     def by_weight(site: int, rng: Any, a: Any, size: Any = None, p: Any = None) -> Any:
         items = _population(site, a)
-        if not (len(p) == len(items) and abs(np_sum(site, p) - 1) < _SURELY_ONE and p.min() >= 0):
+        if not (
+            len(p) == len(items) and abs(np_sum(site, p) - 1) < _SUM_TOLERANCE and p.min() >= 0
+        ):
             give_up(site)
         below = p.cumsum()
         return items[np.searchsorted(below / below[-1], _unit(rng), side="right")]

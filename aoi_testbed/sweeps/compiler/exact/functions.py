@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from aoi_testbed.sweeps.compiler.exact.arithmetic import LIBM, small
+from aoi_testbed.sweeps.compiler.exact.arithmetic import LIBM, exact_in_float
 from aoi_testbed.sweeps.compiler.exact.base import (
     DEFINED,
     EXACT_IN_A_FLOAT,
@@ -14,11 +14,10 @@ from aoi_testbed.sweeps.compiler.exact.base import (
     Type,
     are,
     by_types,
-    function,
     give_up,
     is_list,
 )
-from aoi_testbed.sweeps.compiler.internals import native
+from aoi_testbed.sweeps.compiler.internals import function, native
 from aoi_testbed.sweeps.compiler.vocabulary import FROM_LIBM
 
 _add, _neg = DEFINED["add"], DEFINED["neg"]
@@ -56,7 +55,7 @@ for _name in ("isnan", "isinf", "isfinite", "fabs"):
     _of_a_float(f"math_{_name}", getattr(math, _name))
 
 
-def _to_whole(name: str, rounding: Any) -> Any:
+def _to_int(name: str, rounding: Any) -> Any:
     def of_real(site: int, x: Any) -> Any:
         if not abs(x) < EXACT_IN_A_FLOAT:
             give_up(site)
@@ -69,10 +68,10 @@ def _to_whole(name: str, rounding: Any) -> Any:
         return of_real if are("[if]", x) else None
 
 
-_to_whole("py_int", np.int64)
-_to_whole("py_round", np.rint)
-_to_whole("math_floor", np.floor)
-_to_whole("math_ceil", np.ceil)
+_to_int("py_int", np.int64)
+_to_int("py_round", np.rint)
+_to_int("math_floor", np.floor)
+_to_int("math_ceil", np.ceil)
 
 
 @by_types(_ONE_NUMBER)
@@ -84,7 +83,7 @@ def py_abs(site: Type, x: Type) -> Code:
 
 @by_types(_ONE_NUMBER)
 def as_real(site: Type, x: Type) -> Code:
-    return (lambda site, x: np.float64(small(site, x))) if are("[if]", x) else None
+    return (lambda site, x: np.float64(exact_in_float(site, x))) if are("[if]", x) else None
 
 
 @by_types(_ONE_TYPE)
@@ -155,12 +154,12 @@ def sequence(site: Type, items: Type) -> Code:
 
 
 @by_types("range and enumerate count in ints; put int() around the number")
-def whole(site: Type, x: Type) -> Code:
+def int_only(site: Type, x: Type) -> Code:
     return (lambda site, x: x + 0) if are("i", x) else None
 
 
 @by_types("a list is compiled only if it holds numbers; use an array that setup() creates")
-def item(site: Type, x: Type) -> Code:
+def number_only(site: Type, x: Type) -> Code:
     return (lambda site, x: x) if are("[bif]", x) else None
 
 

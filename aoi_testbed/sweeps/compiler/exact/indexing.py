@@ -39,15 +39,9 @@ def _inside(site: Type, index: Type, length: Type) -> Code:
 
     if isinstance(index, types.SliceType):
         return lambda site, index, length: index
-    return (
-        mask
-        if are("B", index)
-        else several
-        if are("I", index)
-        else single
-        if are("i", index)
-        else None
-    )
+    if are("i", index):
+        return single
+    return mask if are("B", index) else several if are("I", index) else None
 
 
 @by_types(_ADVICE)

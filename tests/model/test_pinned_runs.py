@@ -10,9 +10,14 @@ from pathlib import Path
 
 import pytest
 
+from aoi_testbed.inputs.settings import resolve_scenario
+from aoi_testbed.sweeps.engine import simulate
 from support import pins
+from support.pins import compiles
 
-WORLDS = json.loads((Path(__file__).with_name("pinned") / "ages.json").read_text())["worlds"]
+FOLDER = Path(__file__).with_name("pinned")
+PINNED = json.loads((FOLDER / "traces.json").read_text())
+WORLDS = json.loads((FOLDER / "ages.json").read_text())["worlds"]
 LOCK_STEP = [name for name, world in WORLDS.items() if "slot_ms" not in world["settings"]]
 
 # What a sweep's cell and an episode share with a run's summary.
@@ -38,6 +43,7 @@ def pinned(world, keys):
 
 
 @pytest.mark.parametrize("name", WORLDS)
+@pytest.mark.slow
 def test_a_run_keeps_every_age_and_figure(name, scratch):
     world = WORLDS[name]
     for policy, brief in world["policies"].items():
@@ -50,8 +56,8 @@ def test_a_run_keeps_every_age_and_figure(name, scratch):
         pins.assert_kept({policy: then}, {policy: now})
 
 
-@pytest.mark.xdist_group("pinned")  # one worker compiles the policies
 @pytest.mark.parametrize("name", WORLDS)
+@compiles
 def test_a_sweep_has_the_figures_of_the_run(name, scratch):
     world = WORLDS[name]
     now = pins.in_sweep(world["settings"], list(world["policies"]), scratch())
@@ -63,3 +69,15 @@ def test_the_environment_has_the_figures_of_the_run_and_tells_the_same_ages(name
     world = WORLDS[name]
     now = {policy: pins.in_environment(world["settings"], policy) for policy in world["policies"]}
     pins.assert_kept(pinned(world, OF_AN_EPISODE), now)
+
+
+@pytest.mark.parametrize("case", PINNED["traces"])
+@compiles
+def test_a_released_scenario_keeps_its_trace_and_its_regrets(case, monkeypatch):
+    monkeypatch.chdir(FOLDER)
+    model, collision, policy = case.split()
+    settings = {"slots": PINNED["slots"], "collision": collision, "policy": policy}
+    figures = simulate(resolve_scenario(PINNED["models"][model] | settings)).figures()
+    oracles = ("round-robin", "best-rotation", "oldest-first")
+    regrets = [figures["regret_against"][name] for name in oracles]
+    assert [figures["trace_sha256"], *regrets] == PINNED["traces"][case]

@@ -1,0 +1,189 @@
+"""The `ParallelEnv` class, which checks settings and actions and chooses each episode's seed."""
+
+import collections
+import operator
+import os
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import EzPickle
+from pettingzoo import ParallelEnv
+
+from aoi_testbed.environment.episode import Episode, Vector, observation_space
+from aoi_testbed.inputs.declarations import checked_keywords
+from aoi_testbed.inputs.k7 import TRACE_KEYS
+from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
+from shared import limits
+from shared.config.scenario import Scenario, build_scenario
+from shared.errors import InputError, printable
+from shared.model.seeds import digest
+from shared.system.files import user_path
+
+# Any other key is refused, so a new setting cannot be ignored here by oversight.
+_KEYS = (
+    *("sources", "mu", "source_mu", "slots", "seed", "collision", "mu_changes", "bursts"),
+    *("weights", "hide", "feedback_delay", "age_limit", *TRACE_KEYS),
+)
+_copies_made = collections.Counter[tuple[int, str]]()  # by the original's `_origin`
+
+_Infos = dict[str, dict[str, Any]]
+
+
+def _unsupported(key: str) -> InputError:
+    if key == "policy":
+        return InputError("the agents choose here; leave out policy, or give it to play()")
+    return InputError(f"the environment has no clock, network, devices or monitor; leave out {key}")
+
+
+def _is_default(key: str, value: object) -> bool:
+    try:
+        return bool(getattr(build_scenario({key: value}), key) == getattr(build_scenario({}), key))
+    except InputError:
+        return False
+
+
+def _distant_seed(seed: int, name: str) -> int:
+    """A first seed that is far from any other sequence of seeds, and is exact as a float."""
+    return int.from_bytes(digest(seed, name)[:6], "big")
+
+
+class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
+    """Made by `parallel_env`. A copy has the same scenario, but its own seeds and episodes."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        EzPickle.__init__(self, scenario)
+        for key, field in Scenario.model_fields.items():
+            if key not in _KEYS and getattr(scenario, key) != field.default:
+                raise _unsupported(key)
+        self.scenario = scenario
+        self.metadata = {"name": "aoi_testbed_v0", "render_modes": []}
+        self.render_mode = None
+        self.possible_agents = [f"source_{m + 1}" for m in range(scenario.sources)]
+        self.agents: list[str] = []
+        self.observation_spaces = {
+            agent: observation_space(scenario) for agent in self.possible_agents
+        }
+        self.action_spaces: dict[str, spaces.Space[Any]] = {
+            agent: spaces.Discrete(scenario.channels + 1) for agent in self.possible_agents
+        }
+        self._next_seed = scenario.seed
+        self._episode: Episode | None = None
+        self._origin = os.getpid(), secrets.token_hex(8)
+        self._is_copy = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**EzPickle.__getstate__(self), "origin": self._origin}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Vector environments are made of pickled copies, which must not play the same channels."""
+        EzPickle.__setstate__(self, state)
+        self._origin, self._is_copy = state.get("origin", (0, "")), True
+        _copies_made[self._origin] += 1
+        # Another process cannot know how many copies were made elsewhere.
+        is_local = self._origin[0] == os.getpid()
+        number = _copies_made[self._origin] if is_local else secrets.randbits(64)
+        self._next_seed = _distant_seed(self.scenario.seed, f"copy/{number}")
+
+    def observation_space(self, agent: str) -> spaces.Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Vector], _Infos]:
+        """Without a seed, the one after the last episode's, as in a sweep. There are no options."""
+        jumps = self._is_copy and seed is not None  # the next copy is likely to be given seed + 1
+        seed = self._next_seed if seed is None else build_scenario({"seed": seed}).seed
+        self._next_seed = (
+            _distant_seed(seed, "next") if jumps else (seed + 1) % (limits.MAX_SEED + 1)
+        )
+        self._episode = Episode(self.scenario.model_copy(update={"seed": seed}))
+        observations, _, infos = self._agent_views(self._episode)
+        self.agents = list(observations)
+        # Tools seed the action spaces of `agents` after a reset, and would miss those who join.
+        for agent, own_seed in zip(self.possible_agents, self._episode.seeds, strict=True):
+            if agent not in observations:
+                self.action_spaces[agent].seed(own_seed + 1)  # apart from its policy's draws
+        return observations, infos
+
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[dict[str, Vector], dict[str, float], dict[str, bool], dict[str, bool], _Infos]:
+        """An action is a channel, or 0 to send nothing. A refused step changes nothing."""
+        if not (self._episode and self.agents):
+            raise InputError("no episode is running: call reset() before step()")
+        self._episode.play(self._choices(actions))
+        observations, rewards, infos = self._agent_views(self._episode)
+        over = self._episode.is_over
+        terminated, truncated = dict.fromkeys(rewards, False), dict.fromkeys(rewards, over)
+        self.agents = [] if over else list(observations)
+        if over:  # a vector environment resets at once, before anyone could call `figures`
+            last = {"figures": self.figures()}
+            infos = {agent: info | last for agent, info in infos.items()}
+        return observations, rewards, terminated, truncated, infos
+
+    def figures(self) -> dict[str, Any]:
+        """For the experimenter: the episode so far, under the names of a run's summary."""
+        if not self._episode:
+            raise InputError("there are no figures yet: call reset() and play an episode")
+        return self._episode.figures()
+
+    def _agent_views(self, episode: Episode) -> tuple[dict[str, Vector], dict[str, float], _Infos]:
+        """A sleeping source is no agent yet, or it could count the steps until it wakes."""
+        awake = {self.possible_agents[m]: m for m in episode.awake()}
+        seen = {agent: episode.observation(m) for agent, m in awake.items()}
+        return (
+            {agent: np.array(each, np.float64) for agent, each in seen.items()},
+            {
+                agent: -each.weight * each.age if each.outcome_slot else 0.0
+                for agent, each in seen.items()
+            },
+            {agent: {"seed": episode.seeds[m]} for agent, m in awake.items()},
+        )
+
+    def _choices(self, actions: Mapping[str, Any]) -> list[int]:
+        if not isinstance(actions, Mapping):
+            raise InputError("step() takes a dict with an action for each agent")
+        for agent in actions:
+            if agent not in self.action_spaces:
+                raise InputError(
+                    f"there is no agent {printable(repr(agent))}; "
+                    f"they are source_1 to source_{self.scenario.sources}"
+                )
+        chosen = {agent: self._choice(agent, actions.get(agent)) for agent in self.agents}
+        return [chosen.get(agent, 0) for agent in self.possible_agents]
+
+    def _choice(self, agent: str, action: Any) -> int:
+        try:
+            channel = -1 if isinstance(action, bool | np.bool_) else operator.index(action)
+        except TypeError:
+            channel = -1
+        if 0 <= channel <= self.scenario.channels:
+            return channel
+        given = "no action" if action is None else f"the action {printable(repr(action))}"
+        raise InputError(
+            f"{agent} has {given}; give an integer: a channel from 1 to "
+            f"{self.scenario.channels}, or 0 to send nothing"
+        )
+
+
+def parallel_env(scenario: str | os.PathLike[str] | None = None, **keys: Any) -> Environment:
+    """From a scenario file, scenario keys, or both. The agents replace the file's `policy`."""
+    if not isinstance(scenario, str | os.PathLike | None):
+        raise InputError("scenario is a file's path; give other settings as keywords")
+    keys = checked_keywords(keys, also=["render_mode"])
+    if keys.pop("render_mode", None) is not None:
+        raise InputError("the environment draws nothing; leave out render_mode")
+    if keys.pop("policy", None) is not None:
+        raise _unsupported("policy")
+    settings = gather_settings(None if scenario is None else user_path(scenario), keys)
+    settings.pop("policy", None)
+    for key in Scenario.model_fields:  # first, or a run's checks would ask for more such keys
+        if key in settings and key not in _KEYS and not _is_default(key, settings[key]):
+            raise _unsupported(key)
+    return Environment(resolve_scenario(settings, load_policies=False))
