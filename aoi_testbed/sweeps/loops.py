@@ -3,14 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from aoi_testbed.sweeps.compiler import (
-    CHOOSE,
-    GAVE_UP,
-    OBSERVE,
-    call_policy,
-    compile_kernel,
-    why_not_compiled,
-)
+from aoi_testbed.sweeps import compiler
+from aoi_testbed.sweeps.compiler import CHOOSE, GAVE_UP, OBSERVE, call_policy
 from aoi_testbed.sweeps.jit import COMPILING
 from shared.kernel import Flags, Ints, Row, in_python, kernel
 from shared.model.collisions import CollisionRule
@@ -34,27 +28,23 @@ class SlotSpan(NamedTuple):
 
 @kernel
 def play_slots(
-    collision_rule: CollisionRule,
-    sources: Row,
-    rules: SlotRules,
-    state: ModelState,
-    slots: SlotSpan,
+    collision_rule: CollisionRule, sources: Row, rules: SlotRules, state: ModelState, span: SlotSpan
 ) -> int:
     """Returns the index of a compiled source that gave up, or ALL_PLAYED."""
-    (states, lots, tiers), (channel, acquired, success, aoi) = slots.draws, slots.results
-    chosen, delay = slots.chosen, len(slots.chosen) - 1
-    now = slots.first_slot % len(chosen)
+    (states, lots, tiers), (channel, acquired, success, aoi) = span.draws, span.results
+    chosen, delay = span.chosen, len(span.chosen) - 1
+    now = span.first_slot % len(chosen)
     for row in range(len(states)):
-        t, ahead = slots.first_slot + row, now - 1 if now else delay
+        t, ahead = span.first_slot + row, now - 1 if now else delay
         for m in range(len(sources)):
             own, choice = t - rules.sleeps[m], 0
-            if own > 0 and t + delay <= slots.last_slot:
+            if own > 0 and t + delay <= span.last_slot:
                 age = state.told_ages[m]
                 choice = call_policy(sources[m], CHOOSE, own + delay, age, False, False)
                 if choice == GAVE_UP:
                     return m
             chosen[ahead, m] = choice
-            channel[row, m] = 0 if slots.unheard[row, m] else chosen[now, m]
+            channel[row, m] = 0 if span.unheard[row, m] else chosen[now, m]
         draws = SlotDraws(states[row], lots[row], tiers)
         result = SlotResult(channel[row], acquired[row], success[row], aoi[row])
         play_slot(collision_rule, rules, state, t, draws, result)
@@ -71,10 +61,10 @@ def run_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
     If the first argument is a kernel too, it is compiled in.
     """
-    if why_not_compiled():
+    if compiler.why_not_compiled():
         return in_python(function, *arguments)
     rule, rest = (arguments[0], arguments[1:]) if callable(arguments[0]) else (None, arguments)
     with COMPILING:
         if (function, rule) not in _compiled:
-            _compiled[function, rule] = compile_kernel(function, rule, rest)
+            _compiled[function, rule] = compiler.compile_kernel(function, rule, rest)
     return _compiled[function, rule](rest)

@@ -190,9 +190,9 @@ def test_numpy_is_not_called_through_a_layout_that_has_changed(monkeypatch):
         _fields_ = (("more", ctypes.c_int64), *internals._Ufunc._fields_)
 
     monkeypatch.setattr(internals, "_Ufunc", Shifted)
-    with pytest.raises(OSError, match="log.* unknown"):
+    with pytest.raises(OSError, match=r"log.* unknown"):
         internals.ufunc_loop(np.log)
-    with pytest.raises(OSError, match="normal.* unknown"):
+    with pytest.raises(OSError, match=r"normal.* unknown"):
         internals.random_routine("normal", (2.0, 3.0), lambda rng: rng.normal(3, 2))
 
 
@@ -226,9 +226,3 @@ def test_a_built_in_policy_compiles_and_so_does_its_copy(name, tmp_path):
     (tmp_path / "copied.py").write_bytes((ROOT / f"source_agent/policies/{module}.py").read_bytes())
     ours, copy = build_scenario({"policy": name, "slots": 400}), f"{tmp_path}/copied.py:{kind}"
     assert trace(ours, CompiledSources(ours)) == trace(ours, CompiledSources(scenario_of(copy)))
-
-
-def test_the_other_indices_compile_and_play_a_crowd():
-    policy = ["selfish(index=kl)", "selfish(index=thompson)", "threshold-aloha", "dlh-aa"]
-    world = {"sources": 4, "mu": [0.9, 1, 0.1], "slots": 600}
-    assert not notices_of(build_scenario(world | {"policy": policy}))

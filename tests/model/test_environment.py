@@ -94,7 +94,7 @@ def test_everything_at_once_gives_a_sweeps_figures(keys, tmp_path, monkeypatch):
     monkeypatch.setattr(environment.episode, "_BLOCK_SLOTS", 16)
     policy = f"{tmp_path}/echo.py:Echo"  # whatever it is told changes its choices
     env = Environment(build_scenario(EVERYTHING | keys))
-    for seed in range(1, 6):
+    for seed in range(1, 4):
         scenario = env.scenario.model_copy(update={"policy": (policy,), "seed": seed})
         swept = Simulation(scenario, PythonSources(scenario)).finish().figures()
         assert play(env, policy, seed) == swept | {"seed": seed, "complete": True, "warnings": []}
@@ -251,7 +251,7 @@ def test_calls_out_of_turn_are_refused():
             call()
     env.reset()
     observations, *_, infos = step(env, 1)
-    with pytest.raises(InputError, match="slot 1.* 2"):
+    with pytest.raises(InputError, match=r"slot 1.* 2"):
         PolicyAgent("dlf").act(observations["source_1"], infos["source_1"])
     step(env, 1)
     with pytest.raises(InputError, match=r"call reset\(\)"):

@@ -1,17 +1,23 @@
 """A released scenario and seed keep their trace, ages and figures, in every way of running.
 
-The commit named in pinned/ages.json computed the pins. They must never be regenerated. A world has
-brief pins for each policy, and for one or two policies a whole summary and a hash of each column.
-Left out is what no seed fixes: the wall clock, and the names of sources whose number is hidden.
+The commits named in pinned/ computed the pins. They must never be regenerated. In ages.json, a
+world has brief pins for each policy, and for one or two policies a whole summary and a hash of each
+column. Left out is what no seed fixes: the wall clock, and the names of unnumbered sources.
+
+Each whole summary is checked in a run and in a sweep. Each brief pin is checked in a run if it has
+`slot_ms`, and otherwise both compiled and in the environment, which are far quicker.
 """
 
 import json
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import pytest
 
 from aoi_testbed.inputs.settings import resolve_scenario
-from aoi_testbed.sweeps.engine import simulate
+from aoi_testbed.sweeps.engine import Simulation, simulate
+from aoi_testbed.sweeps.sources import CompiledSources
 from support import pins
 from support.pins import compiles
 
@@ -30,15 +36,22 @@ OF_A_SWEEP = FIGURES | {"violation", "mean_aoi_ms", "peak_aoi_ms", "p99_aoi_ms",
 OF_AN_EPISODE = FIGURES | {"told", "missed", "idle", "oracle_mean_aoi", "oracle_max_aoi"}
 
 
-def pinned(world, keys):
+def brief_pins(world, policy):
+    """Without `told`, which only the environment has."""
+    return {key: value for key, value in world["policies"][policy].items() if key != "told"}
+
+
+def pinned(world, keys, policies):
     """By policy. A sweep has one None for a figure that a run gives as None for any source."""
     return {
         policy: {
             key: value
-            for key, value in (brief | world["summaries"].get(policy, {})).items()
+            for key, value in (
+                world["policies"][policy] | world["summaries"].get(policy, {})
+            ).items()
             if key in keys and not (isinstance(value, list) and None in value)
         }
-        for policy, brief in world["policies"].items()
+        for policy in policies
     }
 
 
@@ -46,9 +59,9 @@ def pinned(world, keys):
 @pytest.mark.slow
 def test_a_run_keeps_every_age_and_figure(name, scratch):
     world = WORLDS[name]
-    for policy, brief in world["policies"].items():
+    for policy in world["summaries" if name in LOCK_STEP else "policies"]:
         run = pins.in_process(world["settings"], policy, scratch())
-        then = {key: value for key, value in brief.items() if key != "told"}
+        then = brief_pins(world, policy)
         now = run.summary | {"ages": pins.digest(run.arrays()["aoi"].ravel().tolist())}
         if policy in world["summaries"]:
             then |= world["summaries"][policy]
@@ -60,15 +73,29 @@ def test_a_run_keeps_every_age_and_figure(name, scratch):
 @compiles
 def test_a_sweep_has_the_figures_of_the_run(name, scratch):
     world = WORLDS[name]
-    now = pins.in_sweep(world["settings"], list(world["policies"]), scratch())
-    pins.assert_kept(pinned(world, OF_A_SWEEP), now)
+    now = pins.in_sweep(world["settings"], list(world["summaries"]), scratch())
+    pins.assert_kept(pinned(world, OF_A_SWEEP, world["summaries"]), now)
+
+
+@compiles
+@pytest.mark.parametrize("name", LOCK_STEP)
+def test_compiled_policies_keep_every_age(name):
+    world = WORLDS[name]
+    for policy in world["policies"]:
+        scenario = resolve_scenario(world["settings"] | {"policy": policy.split("+")})
+        simulation = Simulation(scenario, CompiledSources(scenario))
+        with mock.patch.object(simulation.metrics, "add", wraps=simulation.metrics.add) as add:
+            figures = simulation.finish().figures()
+        ages = np.vstack([call.args[0].aoi for call in add.call_args_list])
+        now = figures | {"ages": pins.digest(ages.ravel().tolist())}
+        pins.assert_kept({policy: brief_pins(world, policy)}, {policy: now})
 
 
 @pytest.mark.parametrize("name", LOCK_STEP)
 def test_the_environment_has_the_figures_of_the_run_and_tells_the_same_ages(name):
     world = WORLDS[name]
     now = {policy: pins.in_environment(world["settings"], policy) for policy in world["policies"]}
-    pins.assert_kept(pinned(world, OF_AN_EPISODE), now)
+    pins.assert_kept(pinned(world, OF_AN_EPISODE, world["policies"]), now)
 
 
 @pytest.mark.parametrize("case", PINNED["traces"])

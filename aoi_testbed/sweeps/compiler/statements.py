@@ -4,7 +4,7 @@ import ast
 import itertools
 from collections.abc import Iterator
 from types import FunctionType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -49,10 +49,8 @@ class FunctionTranslator:
         self._exprs.bound = set(names)
         self._exprs.untouched = set(names) - set(_assigned(node))
         parameters = ", ".join("state" if each == self._own_name else local(each) for each in names)
-        return [
-            (f"def {name}({parameters}):", self._exprs.site(node)),
-            *self._block(node.body, node),
-        ]
+        head = f"def {name}({parameters}):", self._exprs.site(node)
+        return [head, *self._block(node.body, node)]
 
     def _block(self, body: list[ast.stmt], parent: ast.stmt) -> list[Line]:
         return _indented(self._statements(body) or [("pass", self._exprs.site(parent))])
@@ -60,15 +58,12 @@ class FunctionTranslator:
     def _statements(self, body: list[ast.stmt]) -> list[Line]:
         lines: list[Line] = []
         for node in body:
-            rule = getattr(self, f"_{type(node).__name__.lower()}", None) or self._exprs.refuse(
-                node
-            )
+            if not (rule := getattr(self, f"_{type(node).__name__.lower()}", None)):
+                self._exprs.refuse(node)
             site = self._exprs.site(node)
             lines += [(line, site) if isinstance(line, str) else line for line in rule(node)]
             if isinstance(node, ast.Return | ast.Raise | ast.Break | ast.Continue):
-                self._exprs.bound = (
-                    self._exprs.variables.copy()
-                )  # the code after this is not reached
+                self._exprs.bound = self._exprs.variables.copy()  # what follows is not reached
                 break
         return lines
 
@@ -90,9 +85,8 @@ class FunctionTranslator:
         return [self._exprs.checked("give_up", node), "raise ArithmeticError"]
 
     def _assert(self, node: ast.Assert) -> list[str]:
-        return [
-            f"if not {self._exprs.condition(node.test)}: {self._exprs.checked('give_up', node)}"
-        ]
+        give_up = self._exprs.checked("give_up", node)
+        return [f"if not {self._exprs.condition(node.test)}: {give_up}"]
 
     def _with(self, node: ast.With) -> list[Line]:
         """Only `np.errstate`, to quieten warnings that compiled code does not give."""
@@ -123,9 +117,8 @@ class FunctionTranslator:
         return [head, *body]
 
     def _while(self, node: ast.While) -> list[str | Line]:
-        return self._loop(
-            node, f"while {self._exprs.condition(node.test)}:", self._exprs.bound.copy()
-        )
+        test = self._exprs.condition(node.test)
+        return self._loop(node, f"while {test}:", self._exprs.bound.copy())
 
     def _for(self, node: ast.For) -> list[str | Line]:
         over, before = self._exprs.iterable(node.iter), self._exprs.bound.copy()
@@ -152,18 +145,17 @@ class FunctionTranslator:
             case ast.Name():
                 return [f"{self._exprs.pattern(target)} = {value}"]
             case ast.Subscript(owner, index):
-                return [
-                    self._exprs.checked(
-                        "put", target, value, self._exprs(owner), self._exprs(index)
-                    )
-                ]
+                place = self._exprs(owner), self._exprs(index)
+                return [self._exprs.checked("put", target, value, *place)]
             case ast.Tuple(parts) | ast.List(parts):
                 held = [self._temporary() for _ in parts]
                 stores = itertools.chain.from_iterable(map(self._store, parts, held))
                 return [f"{', '.join(held)}, = {value}", *stores]
-        self._exprs.refuse(
-            target, f"`{ast.unparse(target)}` is not the source's own; keep it on self"
-        )
+        self._refuse_shared(target)
+
+    def _refuse_shared(self, target: ast.expr) -> NoReturn:
+        shown = ast.unparse(target)
+        self._exprs.refuse(target, f"`{shown}` is not the source's own; keep it on self")
 
     def _augassign(self, node: ast.AugAssign) -> list[str]:
         exprs, target = self._exprs, node.target
@@ -171,17 +163,11 @@ class FunctionTranslator:
         if isinstance(target, ast.Subscript):
             owner, index = self._temporary(), self._temporary()
             old = exprs.checked("get", node, owner, index)
-            return [
-                f"{owner} = {exprs(target.value)}",
-                f"{index} = {exprs(target.slice)}",
-                exprs.checked(
-                    "put", node, exprs.checked(name, node, old, exprs(node.value)), owner, index
-                ),
-            ]
+            lines = [f"{owner} = {exprs(target.value)}", f"{index} = {exprs(target.slice)}"]
+            new = exprs.checked(name, node, old, exprs(node.value))
+            return [*lines, exprs.checked("put", node, new, owner, index)]
         if exprs.fixed(target) is not UNKNOWN:
-            exprs.refuse(
-                target, f"`{ast.unparse(target)}` is not the source's own; keep it on self"
-            )
+            self._refuse_shared(target)
         changed = exprs.checked(name, node, exprs(target), exprs(node.value))
         attribute = exprs.own_attribute(target)
         if attribute and self._translation.field(attribute, exprs.site(node)).dimensions:

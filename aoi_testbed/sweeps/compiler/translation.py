@@ -74,54 +74,46 @@ class Translation:
         self._names: dict[tuple[FunctionType, bool], str | None] = {}
         self._arrays: list[str] = []
         self._lines: list[Line] = []
-        self._choose_line = method_line(self.kind, "choose")
+        self._start = method_line(self.kind, "choose")  # the site of lines that we add
         for hook in ("__getattr__", "__getattribute__", "__setattr__"):
             if isinstance(getattr(self.kind, hook, None), FunctionType):
-                raise NotCompiled(
-                    f"it defines {hook}; use plain attributes", method_line(self.kind, hook)
-                )
+                site = method_line(self.kind, hook)
+                raise NotCompiled(f"it defines {hook}; use plain attributes", site)
         dispatcher = self._dispatcher()
         heads = [*_HEAD.splitlines(), *self._arrays, *self._accessors()]
         tail = _ENTRY.format(gave_up=GAVE_UP).splitlines()
         self.lines: list[Line] = []
-        for text, site in [
-            *self._at_choose(heads),
-            *self._lines,
-            *dispatcher,
-            *self._at_choose(tail),
-        ]:
+        lines = [*self._at_start(heads), *self._lines, *dispatcher, *self._at_start(tail)]
+        for text, site in lines:
             # Each checked call has its own line, since a statement may span several.
             first, *calls = text.split("\n")
             self.lines.append((first, site))
             self.lines += [(call, self.sites[int(re.split("[(,)]", call)[1])]) for call in calls]
         self.text = "".join(f"{text}\n" for text, _ in self.lines)
 
-    def _at_choose(self, texts: list[str]) -> list[Line]:
-        return [(text, self._choose_line) for text in texts]
+    def _at_start(self, texts: list[str]) -> list[Line]:
+        return [(text, self._start) for text in texts]
 
     def _method(self, name: str) -> str:
         if not isinstance(found := self.attribute(name), FunctionType):
-            raise NotCompiled(
-                f"{name} is not a plain method; write it with def", method_line(self.kind, name)
-            )
+            site = method_line(self.kind, name)
+            raise NotCompiled(f"{name} is not a plain method; write it with def", site)
         return self.function(found, is_method=True)
 
     def _dispatcher(self) -> list[Line]:
         """The function that the entry calls, which calls the method for each task."""
         choose, observe, reading = map(self._method, ("choose", "observe", "reading"))
         at_observe, at_reading = (method_line(self.kind, name) for name in ("observe", "reading"))
-        chosen = (
-            f"exact.channel({self.site(self._choose_line)}, {choose}(state, slot, value), count)"
-        )
+        chosen = f"exact.channel({self.site(self._start)}, {choose}(state, slot, value), count)"
         read = f"exact.reading({self.site(at_reading)}, {reading}(state, slot))"
         return [
-            *self._at_choose(_DISPATCH.format(choose=CHOOSE, chosen=chosen).splitlines()),
+            *self._at_start(_DISPATCH.format(choose=CHOOSE, chosen=chosen).splitlines()),
             (f"        if channel: {read}", at_reading),
-            *self._at_choose(["        return channel", f"    if task == {OBSERVE}:"]),
+            *self._at_start(["        return channel", f"    if task == {OBSERVE}:"]),
             (f"        {observe}(state, slot, value, acquired, success)", at_observe),
-            ("        return 0", self._choose_line),
-            *self._at_choose([f"    release_{name}(state)" for name in self.owned]),
-            ("    return 0", self._choose_line),
+            ("        return 0", self._start),
+            *self._at_start([f"    release_{name}(state)" for name in self.owned]),
+            ("    return 0", self._start),
         ]
 
     @property

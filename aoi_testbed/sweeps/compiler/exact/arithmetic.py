@@ -126,16 +126,13 @@ def _is_defined(name: str, a: Type, b: Type) -> bool:
         return are("bb|ii", a, b)
     if name in ("add", "sub", "mul", "truediv"):
         return are("[bif][if]|[if]b", a, b)
-    return are(
-        "ii" if name == "rshift" else "[bif]{2}" if name in _COMPARISONS else "[if]{2}", a, b
-    )
+    return are("ii" if name == "rshift" else "[bif]{2}" if name in _COMPARE else "[if]{2}", a, b)
 
 
 def _of_numbers(name: str, a: Type, b: Type) -> Code:
     plain = getattr(operator, name)
-    if name in _COMPARISONS and are(
-        "if|fi", a, b
-    ):  # Python compares exactly, and numpy rounds first
+    # Python compares an int with a float exactly, and numpy rounds the int first.
+    if name in _COMPARE and are("if|fi", a, b):
         return lambda site, a, b: plain(exact_in_float(site, a), exact_in_float(site, b))
     if name in _OF_INTS and are("[bi]{2}", a, b):
         return _OF_INTS[name]
@@ -194,8 +191,8 @@ def _define(name: str) -> None:
         return code
 
 
-_COMPARISONS = tuple(COMPARISONS.values())
-for _name in (*OPERATORS.values(), *_COMPARISONS):
+_COMPARE = tuple(COMPARISONS.values())
+for _name in (*OPERATORS.values(), *_COMPARE):
     _define(_name)
 
 
