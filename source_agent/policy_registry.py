@@ -30,7 +30,7 @@ GIVEN = "class:"
 # Starts the module name of a policy's file, which may well be called random.py or monitor.py.
 FILE_MODULE = "_aoi_policy_"
 
-OUR_PACKAGES = ("source_agent", "channel_broker", "monitor", "shared", "aoi_testbed")
+OUR_PACKAGES = ["source_agent", "channel_broker", "monitor", "shared", "aoi_testbed"]
 
 
 class PickledPolicy(TypedDict):

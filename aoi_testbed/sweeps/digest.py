@@ -46,9 +46,8 @@ def _our_files(modules: Iterable[str]) -> set[Path]:
 
 @functools.cache
 def modules_digest(*modules: str) -> str:
-    return _digest(
-        _our_files(modules), (package_versions()[package] for package in _RANDOM_PACKAGES)
-    )
+    versions = (package_versions()[package] for package in _RANDOM_PACKAGES)
+    return _digest(_our_files(modules), versions)
 
 
 def _found_digest(finder: modulefinder.ModuleFinder, files: set[Path], packages: set[str]) -> str:
@@ -64,7 +63,7 @@ def _found_digest(finder: modulefinder.ModuleFinder, files: set[Path], packages:
 
 def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> str:
     """For a class: the `modules` that its methods import, and the `packages` that it refers to."""
-    finder = modulefinder.ModuleFinder(path, excludes=[*OUR_PACKAGES])
+    finder = modulefinder.ModuleFinder(path, excludes=OUR_PACKAGES)
     for module in sorted(modules):
         with contextlib.suppress(*_NOT_FOLLOWED):
             finder.import_hook(module, None, ["*"])
@@ -73,9 +72,7 @@ def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> st
 
 def _file_digest(name: str) -> str:
     file = Path(inspect.getfile(load_policy_class(name)))
-    finder = modulefinder.ModuleFinder(
-        [str(file.parent), str(Path.cwd())], excludes=[*OUR_PACKAGES]
-    )
+    finder = modulefinder.ModuleFinder([str(file.parent), str(Path.cwd())], excludes=OUR_PACKAGES)
     with contextlib.suppress(*_NOT_FOLLOWED):
         finder.run_script(str(file))
     return _found_digest(finder, {file}, set())
