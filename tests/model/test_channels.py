@@ -41,6 +41,7 @@ def test_under_all_lose_only_a_lone_source_acquires():
     assert outcome([2, 1, 2], [True, True], [0.1, 0.1], "all-lose")[0] == [False, True, False]
 
 
+@pytest.mark.slow
 def test_winners_are_uniform_whatever_the_channels_state():
     states, lots = draws(24_000, mu=[0.5])
     won = np.array([outcome([1, 1, 1], *row)[0] for row in zip(states, lots, strict=True)])

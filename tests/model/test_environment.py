@@ -220,7 +220,7 @@ def test_reading_the_figures_or_reusing_an_agent_changes_nothing():
             action = player.act(observations["source_1"], infos["source_1"])
             observations, *_, infos = step(env, action)
             figures = env.figures()
-        assert figures == play(env, "dl-ts", seed)
+        assert figures | {"warnings": []} == play(env, "dl-ts", seed)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,8 @@ def mine(tmp_path):
 
 def join(policy):
     size = {"source": 1, "sources": 3, "channels": 2, "seed": 1, "slot_ms": 0, "timeout_s": 9}
-    JoinHandshake(None, policy).start(Welcome(run="run", token="token", policy="dlf", **size))
+    welcome = Welcome(run="run", token="token", policy="dlf", **size)
+    JoinHandshake(None, policy, "own").start(welcome)
 
 
 WAYS = {

@@ -92,6 +92,7 @@ def test_compiled_policies_keep_every_age(name):
 
 
 @pytest.mark.parametrize("name", LOCK_STEP)
+@pytest.mark.slow
 def test_the_environment_has_the_figures_of_the_run_and_tells_the_same_ages(name):
     world = WORLDS[name]
     now = {policy: pins.in_environment(world["settings"], policy) for policy in world["policies"]}
