@@ -197,10 +197,6 @@ class _LinkedOnly(codegen.JITCodeLibrary):
 
     _final_module: Any
 
-    def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole module, which follow, do this work too."""
-        module.data_layout = self._final_module.data_layout
-
     def _finalize_final_module(self) -> None:
         whole = self._final_module
         # numba writes to each function's environment variable, so those must exist.
@@ -373,7 +369,7 @@ def _call_entry(
 def register_kernels(call_policy: Any) -> None:
     """Lets compiled code call each kernel. In it, `call_policy` stands for `_call_entry`."""
     # Without reference counting, which kernels do not need, they run about twice as fast.
-    options = OPTIONS | {"_nrt": False}
+    options = {"_nrt": False, "error_model": "numpy", "forceinline": True}
     for kernel in KERNELS:
         register_jitable(**options)(kernel)
 
