@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
-from aoi_testbed.inputs.python_values import plain, plain_settings
+from aoi_testbed.inputs.declarations import plain, plain_settings
 from shared.config import parsing
 from shared.config.policy_spec import BUILT_IN, PolicySpec, read_value
 from shared.errors import InputError, printable

@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import sys
-from collections.abc import Iterator
 from typing import Annotated
 
 import typer
@@ -36,9 +35,8 @@ for _panel, _commands in {
     "One role, on any host": (roles.source, roles.channel_broker, roles.monitor),
 }.items():
     for _command in _commands:
-        app.command(cls=_COMMAND_CLASSES.get(_command, CheckedCommand), rich_help_panel=_panel)(
-            _command
-        )
+        _class = _COMMAND_CLASSES.get(_command, CheckedCommand)
+        app.command(cls=_class, rich_help_panel=_panel)(_command)
 
 
 @app.callback(invoke_without_command=True)
@@ -63,21 +61,17 @@ def main() -> None:
     exit_with(_invoke)
 
 
-@contextlib.contextmanager
-def _as_launcher() -> Iterator[None]:
-    """Collect garbage rarely: in a short run, that would otherwise take much of the time."""
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    with start_fork_server_early():
-        yield
-    gc.freeze()
-
-
 def _invoke() -> int:
     # This is a guess: parsing the flags needs imports that take as long as the fork server's.
     words = sys.argv[1:]
     will_fork = words[:1] == ["run"] and not _WITHOUT_PROCESSES.intersection(words)
+    if will_fork:  # collecting garbage often would take much of a short run's time
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
     try:
-        with _as_launcher() if will_fork else contextlib.nullcontext():
-            return int(app(standalone_mode=False) or 0)
+        with start_fork_server_early() if will_fork else contextlib.nullcontext():
+            status = app(standalone_mode=False)
     except typer.TyperException as error:
         raise InputError(f"{error.format_message()} (see --help)") from None
+    if will_fork:
+        gc.freeze()
+    return int(status or 0)

@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
-from shared.errors import InputError, printable
+from shared.config import parsing
+from shared.config.policy_spec import POLICY_NAMES, is_custom_policy, policy_names
+from shared.errors import printable
 
 _REQUIRED = {"channel_each": "a channel for each source", "horizon": "the horizon"}
 _USED = {"number": "its number", "clock": "a common clock", "collisions": "word of collisions"}
@@ -22,13 +24,9 @@ def policies(
     ] = None,
 ) -> None:
     """List the policies, each with its parameters and what it needs to know."""
-    from shared.config import policy_spec
-
-    try:
-        given = [policy for name in names or () for policy in policy_spec.policy_names(name)]
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    print("\n\n".join("\n  ".join(_lines(each)) for each in given or policy_spec.POLICY_NAMES))
+    with parsing.as_input_error():
+        given = [policy for name in names or () for policy in policy_names(name)]
+    print("\n\n".join("\n  ".join(_lines(each)) for each in given or POLICY_NAMES))
 
 
 def _lines(policy: str) -> Iterator[str]:
@@ -53,4 +51,4 @@ def _lines(policy: str) -> Iterator[str]:
     if used:
         yield f"Suffers without: {used}."
     if not (required or used):
-        yield "Declares no needs." if spec.is_custom else "Plays in every world."
+        yield "Declares no needs." if is_custom_policy(policy) else "Plays in every world."

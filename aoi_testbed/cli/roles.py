@@ -59,13 +59,11 @@ def source(
     import secrets
 
     from aoi_testbed.launch.role_process import run_on_slot_path
-    from shared.config import policy_spec
+    from shared.config import parsing, policy_spec
     from shared.mqtt.endpoint import parse_endpoint
 
-    try:
+    with parsing.as_input_error():
         policy = policy and policy_spec.policy_name(policy)
-    except ValueError as error:
-        raise InputError(str(error)) from None
     if policy:
         from source_agent.loading import checked_spec
 

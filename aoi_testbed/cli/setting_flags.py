@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from aoi_testbed.inputs.declarations import Declared, declarations
-from shared.errors import InputError
+from shared.config import parsing
 
 
 def _flagged(for_sweep: bool) -> list[Declared]:
@@ -59,9 +59,7 @@ def given_settings(parsed: Mapping[str, Any], for_sweep: bool) -> dict[str, Any]
     for each in _flagged(for_sweep):
         value = parsed[each.key]
         if read := each.setting.repeats:
-            try:
+            with parsing.as_input_error(each.key):
                 value = [read(text) for text in value or ()] or None
-            except ValueError as error:
-                raise InputError(f"{each.key}: {error}") from None
         settings[each.key] = value
     return settings

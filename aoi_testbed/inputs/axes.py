@@ -8,7 +8,7 @@ from typing import Any, get_args, get_origin
 from pydantic import ValidationError
 
 from aoi_testbed.inputs.declarations import Declared, declarations
-from aoi_testbed.inputs.sweep_keys import SPACED_KEYS
+from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, policy_mixes
 from shared.config import number_lists, parsing, policy_spec
 from shared.config.validation import explain, known_keys
 from shared.errors import InputError, printable
@@ -190,21 +190,17 @@ def _check_single(declared: Declared, value: object) -> None:
 def read_axes(given: object) -> Axes:
     """Reads a table, or texts like KEY=V1,V2. The values stay as they were written."""
     axes: Axes = {}
-    try:
+    with parsing.as_input_error("vary"):
         for written, values in _entries(given):
             if (key := _axis_name(written)) in axes:
                 raise ValueError(f"{printable(key)} is given twice; list its values once")
-            try:
+            with parsing.as_input_error(f"vary {printable(key)}"):
                 axes[key] = _values(key, values)
-            except ValueError as error:
-                raise InputError(f"vary {printable(key)}: {error}") from None
             if not axes[key]:
                 raise ValueError(f"{printable(key)} needs at least one value")
         for head, dot, _ in (key.partition(".") for key in axes):
             if dot and head != "policy" and head in axes:
                 raise ValueError(f"{head} is varied both whole and by a key; give one of them")
-    except ValueError as error:
-        raise InputError(f"vary: {error}") from None
     return axes
 
 
@@ -212,7 +208,7 @@ def _read(key: str, values: list[Any]) -> list[Any]:
     if key.startswith("policy."):
         return list(map(policy_spec.read_value, values))
     if key == "policy":
-        return [list(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(values)]
+        return list(map(list, policy_mixes(values)))
     declared = declaration_of(key)
     schema = declared.schema
     if key in SPACED_KEYS:
@@ -265,14 +261,12 @@ def at_point(settings: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str,
             found[key] = value
             continue
         declared = declarations()[head]
-        try:
+        with parsing.as_input_error(head):
             tables = [
                 known_keys(table, declared.table) | {inner: value}
                 if isinstance(table, dict)
                 else table
                 for table in _tables(found.get(head)) or [{}]
             ]
-        except ValueError as error:
-            raise InputError(f"{head}: {error}") from None
         found[head] = tables if declared.is_list or len(tables) > 1 else tables[0]
     return found

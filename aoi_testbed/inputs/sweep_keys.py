@@ -24,7 +24,7 @@ def _distinct(read: Callable[[Any], list[Any]]) -> BeforeValidator:
     return BeforeValidator(entries)
 
 
-def _policy_mixes(given: object) -> list[LineUp]:
+def policy_mixes(given: object) -> list[LineUp]:
     return [tuple(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(given)]
 
 
@@ -52,7 +52,7 @@ class SweepKeys(BaseModel):
 
     policies: Annotated[
         tuple[LineUp, ...],
-        _distinct(_policy_mixes),
+        _distinct(policy_mixes),
         Setting(
             "Policies to compare. a+b+c mixes one per source; FILE.py:Class is your own; "
             "'NAME(KEY=VALUE)' sets parameters.",

@@ -3,13 +3,14 @@
 Each reader returns the one meaning a text can have, or raises ValueError with the cause.
 """
 
+import contextlib
 import difflib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal, InvalidOperation
 
-from shared.errors import printable
+from shared.errors import InputError, printable
 
 # What the paper and other tools call our keys and flags. These are suggested, never assumed.
 SYNONYMS = {
@@ -28,6 +29,15 @@ _MICROSECONDS = {"us": 1, "µs": 1, "μs": 1, "ms": 1000, "s": 10**6, "sec": 10*
 _NOT_IN_BRACKETS = r"(?![^()]{0,4000}\))"  # leaves a policy's parameters together
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,'’\s]\d{3})+")
 COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@contextlib.contextmanager
+def as_input_error(where: object = "") -> Iterator[None]:
+    """Turns a reader's ValueError into the line that the user sees."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{where}: {error}" if where else str(error)) from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -115,10 +115,6 @@ class PolicySpec:
         return f"{self.name}({listed})" if listed else self.name
 
     @property
-    def is_custom(self) -> bool:
-        return ":" in self.name
-
-    @property
     def label(self) -> str:
         """The policy as tables show it: a file's name without its folders."""
         return str(replace(self, name=self.name.rpartition("/")[2]))

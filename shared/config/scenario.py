@@ -1,13 +1,13 @@
 """The scenario: every key that decides what a run does.
 
 A key is a field with a `Setting`. Its flag, AOI_ variable, help and sweep axis follow from that.
-The types of values are in fields.py, nested tables in tables.py, and checks of several keys in
-checks.py.
+The types of values are in fields.py, and nested tables in tables.py.
 """
 
 import bisect
 import functools
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Annotated, Any, Self, get_args
 
@@ -15,7 +15,6 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from shared import limits
 from shared.config import fields, parsing, policy_spec
-from shared.config.checks import check_across_keys
 from shared.config.fields import WHOLE, Delay, PerSource, Rows, Setting, Silence, Slot, one_of
 from shared.config.tables import Action, Bursts, Fault, Impairment, MuChange, TableWithMu
 from shared.config.validation import validated
@@ -245,8 +244,77 @@ class Scenario(TableWithMu):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_across_keys(self)
+        self._check_per_source_keys()
+        self._check_devices()
+        self._check_mu_changes()
+        self._check_clock()
+        self._check_impairments()
+        self._check_faults()
         return self
+
+    def _check_per_source_keys(self) -> None:
+        for key, declared in fields.declared_in(type(self)).items():
+            rule, value = declared.setting.per_source, getattr(self, key)
+            if not rule or value == declared.field.default:
+                continue
+            if len(value) != self.sources and not (rule.one_for_all and len(value) == 1):
+                hint = "; give one, or one per source" if rule.one_for_all else ""
+                raise ValueError(
+                    f"{key} has {len(value)} {rule.entries} for {self.sources} sources{hint}"
+                )
+
+    def _check_devices(self) -> None:
+        devices, external = self.devices, self.external
+        if external > self.sources:
+            raise ValueError(f"external is {external}, more than the {self.sources} sources")
+        if devices and not len(devices) == len(set(devices)) == external:
+            raise ValueError(f"devices must be {external} distinct names, as external says")
+        if any(re.fullmatch(r"source-\d+", name) for name in devices):
+            raise ValueError("devices: names like source-1 belong to the built-in sources")
+
+    def _check_mu_changes(self) -> None:
+        for change in self.mu_changes:
+            where = f"the change of mu at slot {change.slot}"
+            if (rows := len(change.source_mu)) not in (0, self.sources):
+                raise ValueError(f"{where}: source_mu has {rows} rows for {self.sources} sources")
+            if len(change.mu) != self.channels:
+                raise ValueError(f"{where} has {len(change.mu)} values, not {self.channels}")
+            if change.slot > self.slots:
+                raise ValueError(f"{where} comes after the last slot, {self.slots}")
+        if any(a.slot >= b.slot for a, b in itertools.pairwise(self.mu_changes)):
+            raise ValueError("mu_changes must be in rising order of slot")
+
+    def _check_clock(self) -> None:
+        if self.virtual_time and self.slot_ms is None:
+            raise ValueError("virtual_time needs slot_ms: lock-step has no clock to simulate")
+        if self.virtual_time and self.external:
+            raise ValueError(
+                "virtual_time cannot have outside devices, which live on the wall clock; measure "
+                "one in a run, and name that run as an impairment's measured_run"
+            )
+        for key in ("virtual_decision_ms", "virtual_server_ms"):
+            if getattr(self, key) and not self.virtual_time:
+                raise ValueError(f"{key} needs virtual_time: on the wall clock, the host sets it")
+
+    def _check_impairments(self) -> None:
+        for each in self.impairments:
+            if (each.source or 1) > self.sources:
+                raise ValueError(f"an impairment names source {each.source} of {self.sources}")
+        for source, direction in itertools.product(range(1, self.sources + 1), ("up", "down")):
+            if sum(each.covers(source, direction) for each in self.impairments) > 1:
+                raise ValueError(f"two impairments cover source {source}'s {direction} link")
+
+    def _check_faults(self) -> None:
+        for fault in self.faults:
+            where = f"the fault at slot {fault.slot}"
+            if fault.slot > self.slots:
+                raise ValueError(f"{where} comes after the last slot, {self.slots}")
+            if fault.source > self.sources:
+                raise ValueError(f"{where} names source {fault.source} of {self.sources}")
+            if fault.source > self.built_in and fault.action not in ("cut-off", "reconnect"):
+                raise ValueError(f"{where} cannot {fault.action} an outside device")
+        if self.faults and not self.timeouts and self.slot_ms is None:
+            raise ValueError("lock-step faults need the timeouts, or the run would wait for ever")
 
 
 def build_scenario(settings: dict[str, Any]) -> Scenario:

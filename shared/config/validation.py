@@ -44,7 +44,7 @@ def explain(error: ValidationError) -> str:
             cause = f"must be a list of tables, written [[{where}]]"
         case "model_type":
             cause = "must be a table of keys and values"
-        case "string_pattern_mismatch" if context["pattern"] == limits.DEVICE_NAME:
+        case "string_pattern_mismatch":  # only a device's name has a pattern
             cause = (
                 f"'{given}' cannot be a name: use up to {limits.NAME_CHARS} of the letters A to Z, "
                 "digits, _ . and -, without spaces, and start with a letter or digit"
@@ -53,8 +53,6 @@ def explain(error: ValidationError) -> str:
             cause = f'{given} must be text, in "quotes"'
         case "bool_parsing":
             cause = f"'{given}' is not true or false"
-        case "string_pattern_mismatch":
-            cause = f"'{given}' is not of the form {context['pattern']}"
         case _:
             cause = problem["msg"][0].lower() + problem["msg"][1:]
     return f"{where}: {cause}" if where else cause
