@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from channel_broker.lifecycle import Lifecycle
-from channel_broker.membership.admission import Admission
+from channel_broker.membership.admission import Admission, JoinHints
 from channel_broker.membership.failure_detector import FailureDetector
 from channel_broker.membership.fault_schedule import FaultSchedule
 from channel_broker.membership.roster import Member, Roster
 from channel_broker.recovery.resume_check import ResumeCheck
-from channel_broker.recovery.slot_replay import register_slot_replay
 from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
 from channel_broker.slots.clocks import LockStepClock, RealTimeClock
 from channel_broker.slots.runner import SlotRunner
@@ -80,6 +79,7 @@ class ChannelBroker(Node):
         self._created = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         self._listen_s = 0.0 if alone or is_confirmed else _STARTING_S
         self._stop_reason: str | None = None
+        self._logged_phase: Phase = "starting"
         self._heartbeat_at = self._quick_until = -math.inf
 
         wal.register(lambda: [self._entry()], life=self._restore)
@@ -91,7 +91,8 @@ class ChannelBroker(Node):
         )
         self._slots = slots = SlotRunner(scenario, run, roster, batches, transport.transmit, wal)
         self._detector = detector = FailureDetector(scenario, roster, slots, self._stop, wal)
-        self._admission = Admission(scenario, run, topics, roster, transport, slots, detector)
+        self._hints = hints = JoinHints(scenario, topics, roster, slots)
+        self._admission = Admission(scenario, run, roster, transport, slots, detector, hints)
         self._faults = faults = FaultSchedule(scenario, roster, links, slots, detector, wal)
         self._clock = (
             RealTimeClock(scenario, slots, batches)
@@ -100,7 +101,6 @@ class ChannelBroker(Node):
         )
         self._watchdog = Watchdog(scenario)
         self._resume_check = ResumeCheck(scenario, roster, wal.written_at)
-        register_slot_replay(wal, slots)
         if wal.run:
             self._replay_log(is_confirmed)
 
@@ -266,8 +266,7 @@ class ChannelBroker(Node):
         return ("life", self._created, self.phase, self._stop_reason)
 
     def _restore(self, created: str, phase: Phase, stop_reason: str | None) -> None:
-        self._created, self._resume_check.logged_phase = created, phase
-        self._stop_reason = stop_reason
+        self._created, self._logged_phase, self._stop_reason = created, phase, stop_reason
 
     def _commit(self, now: float) -> None:
         if self._life.phase == "starting":
@@ -281,13 +280,13 @@ class ChannelBroker(Node):
         self._fire("log-found", now)
         if is_confirmed:
             self._fire("run-alive", now)
-        elif self._resume_check.logged_phase == "ended" or self._stop_reason:
+        elif self._logged_phase == "ended" or self._stop_reason:
             self._drop_logged_run("it had ended", now)
 
     def _check_logged_run(self, now: float) -> None:
         slots, check = self._slots, self._resume_check
-        is_asking = check.logged_phase == "joining" or (
-            check.logged_phase == "running" and (slots.asked > 0 or not slots.has_started)
+        is_asking = self._logged_phase == "joining" or (
+            self._logged_phase == "running" and (slots.asked > 0 or not slots.has_started)
         )
         can_answer = is_asking and any(map(self._faults.can_answer, self._roster))
         if why := check.why_gone(can_answer, self._watchdog.server_worked_s, now):
@@ -302,7 +301,7 @@ class ChannelBroker(Node):
         self._fire("run-gone", now)
 
     def _resume(self, now: float) -> None:
-        self._fire(f"resume-{self._resume_check.logged_phase}", now)
+        self._fire(f"resume-{self._logged_phase}", now)
         log.info("run %s goes on at slot %d", self._run, self._slots.closed + 1)
         if self._batches.confirmed:
             self._watchdog.heard_monitor(True, now)
@@ -328,7 +327,7 @@ class ChannelBroker(Node):
         if message.type == "attempt":
             if not is_closed:
                 member = self._admission.sender_of(name, message)
-                member.heard_at = now
+                member.hear(now)
                 if self._slots.take(member, message, now):
                     self._detector.answered(member, message, now)
                 else:
@@ -368,7 +367,8 @@ class ChannelBroker(Node):
         elif isinstance(message, Stop):
             self._stop(printable(message.reason, 300), now)
         elif self._life.state in _RECOVERY_STATES:  # the monitor and the injector will repeat it
-            self._resume_check.has_monitor |= isinstance(message, Stored)
+            if isinstance(message, Stored):
+                self._resume_check.heard_monitor()
         elif isinstance(message, Stored):
             self._on_stored(message, now)
         else:
@@ -421,7 +421,7 @@ class ChannelBroker(Node):
         elif self.phase != "starting":
             self._batches.tick(now)
         if self._life.state == "joining":
-            self._admission.hints.still_waiting(now)
+            self._hints.still_waiting(now)
         waiting_for, give_up = self._watchdog.review(self._waiting(), self.server_trouble, now)
         if give_up:
             self._stop(give_up, now)

@@ -27,11 +27,6 @@ class Waiting(NamedTuple):
     longest_s: float
 
 
-class Verdict(NamedTuple):
-    waiting_for: str  # empty unless the run has stalled
-    give_up: str | None  # the reason
-
-
 class Watchdog:
     def __init__(self, scenario: Scenario) -> None:
         self.server_since = -math.inf  # it has worked without a break from then to the last echo
@@ -61,7 +56,10 @@ class Watchdog:
             self._monitor_silence = SilenceTimer()
             self._monitor_silence.broken(now)
 
-    def review(self, wait: Waiting, server_trouble: str | None, now: float) -> Verdict:
+    def review(
+        self, wait: Waiting, server_trouble: str | None, now: float
+    ) -> tuple[str, str | None]:
+        """Whom a stalled run waits for, and any reason to give up."""
         if self._stalled_at != (wait.phase, wait.progress):
             self._stalled_at, self._remind_at_s = (wait.phase, wait.progress), _FIRST_REMINDER_S
             self._stall.broken(now)
@@ -82,4 +80,4 @@ class Watchdog:
         if names and stalled_s > self._remind_at_s:
             self._remind_at_s += min(self._remind_at_s, 30)
             log.info("waiting for %s", names)
-        return Verdict(names, give_up)
+        return names, give_up

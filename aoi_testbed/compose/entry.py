@@ -29,8 +29,7 @@ _FIRST_PROGRESS_S, _MAX_PROGRESS_S = 2, 30
 
 
 def _login(name: str) -> Endpoint:
-    file = container.ROLE_PASSWORDS
-    password = access.parse_passwords(file, file.read_text(encoding="utf-8"))[name]
+    password = access.read_passwords(container.ROLE_PASSWORDS)[name]
     return Endpoint(container.SERVER_HOST, container.ROLES_PORT, name, password)
 
 

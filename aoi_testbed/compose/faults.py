@@ -17,7 +17,6 @@ from aoi_testbed.launch.role_process import run_node
 from aoi_testbed.launch.server.access import LAUNCHER, parse_passwords
 from shared.config.scenario import Fault, Scenario
 from shared.errors import InputError, TestbedError, printable
-from shared.mqtt.aiomqtt_client import AiomqttClient
 from shared.mqtt.endpoint import Endpoint
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
@@ -150,7 +149,7 @@ def apply_faults(project: str | None) -> int:
 
         injector = FaultInjector(stack.scenario, Topics(), apply, cuts_links=True)
         try:
-            status = asyncio.run(run_node(injector, stack.endpoint, AiomqttClient()))
+            status = asyncio.run(run_node(injector, stack.endpoint))
         finally:
             if injector.status:
                 stack.undo_faults()

@@ -16,7 +16,6 @@ from aoi_testbed.launch.server.access import (
 from aoi_testbed.launch.server.local import local_server
 from shared.config.scenario import build_scenario
 from shared.mqtt.connection import probe
-from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
 from shared.protocol.topics import Topics
 
@@ -32,7 +31,7 @@ def _print_verdict(verdict: Verdict) -> None:
 async def _check(topics: Topics, wait_s: float, endpoint: Endpoint, instructions: str) -> int:
     print(instructions, flush=True)
     check = ConformanceCheck(topics, wait_s, _print_verdict)
-    status = await run_node(check, endpoint, DirectClient(times_server=True))
+    status = await run_node(check, endpoint)
     if times := check.response_ms:
         p50, p99, largest = np.percentile(times, [50, 99, 100])
         print(

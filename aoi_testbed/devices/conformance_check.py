@@ -55,6 +55,8 @@ class _Fatal(_Failed):
 
 
 class ConformanceCheck(Node):
+    sets_the_pace = True
+
     def __init__(self, topics: Topics, wait_s: float, report: Callable[[Verdict], None]) -> None:
         super().__init__(topics.up("#"))
         self.response_ms: list[float] = []

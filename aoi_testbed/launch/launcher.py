@@ -23,7 +23,6 @@ from aoi_testbed.launch.server.access import CHANNEL_BROKER, LAUNCHER, MONITOR
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Fault, Scenario
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_client import AiomqttClient
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.topics import Topics
@@ -84,7 +83,7 @@ class Launcher:
 
     async def run(self) -> None:
         plan, scenario = self._plan, self._plan.scenario
-        runner = NodeRunner(self._injector, plan.login(LAUNCHER), AiomqttClient())
+        runner = NodeRunner(self._injector, plan.login(LAUNCHER))
         descriptor, log_file = tempfile.mkstemp(".notes", "aoi-testbed-")
         os.close(descriptor)
         self._log_file = Path(log_file)

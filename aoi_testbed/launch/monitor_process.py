@@ -3,8 +3,6 @@
 import asyncio
 import contextlib
 import math
-import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,14 +12,11 @@ from aoi_testbed.launch.role_process import Attach, run_node
 from monitor.core import Monitor
 from monitor.recorder import RunRecorder
 from monitor.summaries.run_text import describe
-from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import during_stop_signals
 from shared.protocol.records import Header
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
-
-_CERTIFICATES = "SSL_CERT_FILE"
 
 
 @dataclass(frozen=True)
@@ -34,20 +29,6 @@ class MonitorPlan:
     report: bool = True
     wait_s: float = math.inf
     closing_line: str = ""  # printed after each announced run
-
-
-@contextlib.contextmanager
-def _without_system_certificates() -> Iterator[None]:
-    """On import, aiohttp reads the system's certificates twice, for a client that we never use."""
-    before = os.environ.get(_CERTIFICATES)
-    os.environ[_CERTIFICATES] = os.devnull
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[_CERTIFICATES]
-        else:
-            os.environ[_CERTIFICATES] = before
 
 
 async def run_monitor(
@@ -74,14 +55,13 @@ async def run_monitor(
     monitor = Monitor(topics, start_recording, plan.wait_s, plan.stay, on_finish)
     async with contextlib.AsyncExitStack() as stack:
         if plan.dashboard_port:
-            with _without_system_certificates():
-                from monitor.dashboard.server import serving
+            from monitor.dashboard.server import serving
 
             await stack.enter_async_context(
                 serving(monitor, plan.dashboard_host, plan.dashboard_port)
             )
         try:
-            return await run_node(monitor, endpoint, DirectClient(), attach)
+            return await run_node(monitor, endpoint, attach)
         finally:
             with during_stop_signals(lambda *_: None):  # it is stopping already
                 await asyncio.gather(*reports)

@@ -24,7 +24,7 @@ from monitor.storage.run_store import DATABASE, RunStore
 from monitor.summaries.run_summary import SUMMARY, RunSummary
 from shared.config.scenario import Scenario
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_client import probe
+from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK

@@ -13,9 +13,8 @@ from shared.config import policy_spec
 from shared.errors import InputError
 from shared.limits import SERVER_PACKET_BYTES
 from shared.mqtt import event_loop
-from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.node_runner import MqttClient, NodeRunner, during_stop_signals
+from shared.mqtt.node_runner import NodeRunner, during_stop_signals
 from shared.protocol.node import Node
 from shared.protocol.topics import Topics, built_in_name, new_alias
 
@@ -27,10 +26,8 @@ Attach = Callable[[NodeRunner], object]
 _REST_OF_HEADER_BYTES = 2000
 
 
-async def run_node(
-    node: Node, endpoint: Endpoint, client: MqttClient, attach: Attach | None = None
-) -> int:
-    runner = NodeRunner(node, endpoint, client)
+async def run_node(node: Node, endpoint: Endpoint, attach: Attach | None = None) -> int:
+    runner = NodeRunner(node, endpoint)
     with during_stop_signals(runner.on_signal):
         if attach:
             attach(runner)
@@ -39,9 +36,7 @@ async def run_node(
 
 def run_on_slot_path(node: Node, endpoint: Endpoint, attach: Attach | None = None) -> int:
     gc.freeze()  # or a full collection walks every imported module in the middle of a slot
-    return event_loop.run(
-        run_node(node, endpoint, DirectClient(times_server=node.sets_the_pace), attach)
-    )
+    return event_loop.run(run_node(node, endpoint, attach))
 
 
 def new_run_id() -> str:

@@ -32,11 +32,11 @@ class Admission:
         self,
         scenario: Scenario,
         run: str,
-        topics: Topics,
         roster: Roster,
         transport: SourceTransport,
         slots: SlotRunner,
         detector: FailureDetector,
+        hints: "JoinHints",
     ) -> None:
         self._run = run
         self._welcomes = WelcomeBuilder(scenario, run)
@@ -44,13 +44,13 @@ class Admission:
         self._transport = transport
         self._slots = slots
         self._detector = detector
-        self.hints = JoinHints(scenario, topics, roster, slots)
+        self._hints = hints
 
     def join(self, name: str, join: Join, now: float) -> None:
         member = self._roster.named(name)
         if member and member.token == join.token:
-            self.hints.joins_again(member, now)
-            member.heard_at = now
+            self._hints.joins_again(member, now)
+            member.hear(now)
             member.spend_repeat(now)
         elif member and not member.yields_to(join.token, now):
             return
@@ -73,7 +73,7 @@ class Admission:
         self._welcomes.check(member.number, join)
         self._roster.assign(name, member)
         member.hand_to(join.token)
-        member.heard_at = now
+        member.hear(now)
         if self._slots.has_started:
             self._slots.reset_session(member)
             self._detector.allow_time(member, now)

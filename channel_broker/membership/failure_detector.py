@@ -100,7 +100,7 @@ class FailureDetector:
 
     def _declare_gone(self, member: Member, why: str, now: float) -> None:
         member.set_present(False)
-        self._slots.awaited.discard(member.number)
+        self._slots.stop_awaiting(member)
         self._slots.record_event("gone", now, member, why)
         message = f"{member} is gone at slot {self._slots.closed + 1}: {why}"
         if self._scenario.on_absence == "stop":

@@ -84,6 +84,9 @@ class Member:
         self.present = present
         self._log_change(self.entry())
 
+    def hear(self, now: float) -> None:
+        self.heard_at = now
+
     def earn_repeats(self) -> None:
         self._repeats.grant(_REPEATS_EARNED)
 

@@ -7,7 +7,6 @@ from an agent of that run can, so the channel broker repeats its last outcomes a
 from channel_broker.membership.roster import Roster
 from shared.config.scenario import Scenario
 from shared.protocol.messages import Up
-from shared.protocol.records import Phase
 
 _ANSWER_S = 5.0  # how long new agents are kept waiting for an old one to answer
 
@@ -16,12 +15,14 @@ class ResumeCheck:
     """In each method, `can_answer` says whether some agent of the run ought to answer."""
 
     def __init__(self, scenario: Scenario, roster: Roster, written_at: float) -> None:
-        self.logged_phase: Phase = "starting"
-        self.has_monitor = False
+        self._has_monitor = False
         self._scenario = scenario
         self._roster = roster
         self._written_at = written_at
         self._has_new_agents = False
+
+    def heard_monitor(self) -> None:
+        self._has_monitor = True
 
     def is_from_run(self, name: str, message: Up) -> bool:
         is_known = self._roster.holder(name, message.token) is not None
@@ -30,7 +31,7 @@ class ResumeCheck:
 
     def is_presumed_alive(self, can_answer: bool, now: float) -> bool:
         is_recent = now - self._written_at <= self._scenario.peer_timeout_s
-        return not can_answer and (is_recent or self.has_monitor)
+        return not can_answer and (is_recent or self._has_monitor)
 
     def why_gone(self, can_answer: bool, listened_s: float, now: float) -> str | None:
         if not 0 <= now - self._written_at <= self._scenario.bounded(self._scenario.peer_timeout_s):

@@ -89,7 +89,7 @@ class RealTimeClock:
     def _check_catching_up(self, now: float) -> None:
         slot = self._slots.closed + 1
         self._is_catching_up = slot <= self._scenario.slots and self._end_of(slot) <= now
-        self._slots.excused_until = slot + self._scenario.feedback_delay
+        self._slots.excuse_open_slots()
 
     def may_open(self, now: float) -> bool:
         # More missed slots are better than a gap in the record.

@@ -11,11 +11,11 @@ Invariants:
 """
 
 import math
-from collections.abc import Iterable
-from typing import get_args
+from collections.abc import Iterable, Iterator
+from typing import Any, get_args
 
 from channel_broker.membership.roster import Member
-from channel_broker.recovery.write_ahead_log import WriteAheadLog
+from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
 from channel_broker.slots.source_session import Answer, Choice, SourceSession, Transmit
 from channel_broker.transport.batch_sender import BatchSender, SlotRecord
 from shared.config.scenario import Scenario
@@ -49,26 +49,59 @@ class SlotRunner:
         self.awaited: set[int] = set()  # present sources that have not answered for `asked`
         self.excused_until = 0  # up to this slot, an attempt is late because of an outage
         self.started_at = self.opened_at = self.resend_at = math.inf
-        self.model = ModelStepper(scenario)
-        self.sessions = [SourceSession(run, each, self.model.world, transmit) for each in members]
+        self._model = model = ModelStepper(scenario)
+        self._state = model.state
+        self._sessions = [SourceSession(run, each, model.world, transmit) for each in members]
         self._scenario = scenario
         self._delay = scenario.feedback_delay
-        self._has_one_mu = self.model.world.has_one_mu
+        self._has_one_mu = model.world.has_one_mu
+        self._with_caveat: set[int] = set()
         self._batches = batches
-        self._log_change = wal.append  # `slot_replay.py` reads the entries
+        self._log_change = wal.register(
+            self._snapshot,
+            slots=self._restore,
+            session=lambda index, *state: self._sessions[index].restore(*state),
+            held=lambda index, *held: self._sessions[index].hold(*held),
+            open=self.open_silently,
+            close=self._replay,
+        )
+
+    def _snapshot(self) -> Iterator[Entry]:
+        counts = (self.closed, self.is_open, self.asked, self.last_asked)
+        yield ("slots", counts, self.started_at, self.opened_at, self._model.snapshot())
+        yield from (session.entry() for session in self._sessions)
+
+    def _restore(self, counts: list[Any], started: float, opened: float, model: list[Any]) -> None:
+        self.closed, self.is_open, self.asked, self.last_asked = counts
+        self.started_at, self.opened_at = started, opened
+        self._model.restore(model)
+        self._state = self._model.state
+
+    def _replay(self, closed_us: int, late_us: int, read: list[Any], *columns: list[int]) -> None:
+        reading_of = {source: value for _, source, value in read}
+        answers = []
+        for session, channel, response_us, decision_us in zip(
+            self._sessions, *columns, strict=True
+        ):
+            member, answer = session.member, session.pop_answer(self.closed + 1)
+            if response_us != NOT_MEASURED and not answer[0]:  # it was not logged on arrival
+                choice = Choice(member.token, channel, decision_us, reading_of.get(member.number))
+                answer = choice, response_us
+            answers.append(answer)
+        self._play(answers, closed_us, late_us, -math.inf)
 
     @property
     def has_started(self) -> bool:
         return self.started_at < math.inf
 
     def session(self, member: Member) -> SourceSession:
-        return self.sessions[member.number - 1]
+        return self._sessions[member.number - 1]
 
     def is_asleep(self, member: Member) -> bool:
         return self.closed < self.session(member).sleeps
 
     def may_still_answer(self) -> bool:
-        return any(each.member.present and each.owes(self.closed) for each in self.sessions)
+        return any(each.member.present and each.owes(self.closed) for each in self._sessions)
 
     def record_event(
         self, kind: EventKind, now: float, member: Member | None = None, detail: str = ""
@@ -94,13 +127,13 @@ class SlotRunner:
         self._prepare_outcomes()
 
     def _prepare_outcomes(self) -> None:
-        for session, age in zip(self.sessions, self.model.state.told_ages, strict=True):
+        for session, age in zip(self._sessions, self._state.told_ages, strict=True):
             session.prepare_outcome(self.closed, self.asked, age)
 
     def open(self, now: float, tells_absent: bool) -> None:
         """Send the outcomes of the slot that closed. Unless it was the last, they open the next."""
         self.open_silently(now)
-        for session in self.sessions:
+        for session in self._sessions:
             member = session.member
             if member.present or tells_absent:
                 overdue_at = session.send_outcome(self.is_open, now)
@@ -114,22 +147,24 @@ class SlotRunner:
         if not 0 <= attempt.channel <= self._scenario.channels:
             detail = f"channel {attempt.channel} is not between 0 and {self._scenario.channels}"
             raise BadMessage("bad-channel", detail, attempt.token)
-        session = self.sessions[member.number - 1]
+        session = self._sessions[member.number - 1]
         latest = self.last_asked - session.sleeps  # by the source's own count
         slot = attempt.slot + session.sleeps
         in_time = slot > self.closed
         if not self._delay < attempt.slot <= latest or (
             not in_time and member.number > self._scenario.built_in and session.is_miscounted(slot)
         ):
-            session.counts_behind |= attempt.slot < latest
+            if attempt.slot < latest:
+                session.fell_behind()
             detail = wrong_slot(attempt.slot, latest if latest > self._delay else 0)
             raise BadMessage("wrong-slot", detail, attempt.token)
         response_us = session.answer(attempt, in_time, now)
         if response_us is None:
             return False
-        if attempt.caveat and not session.has_caveat and attempt.caveat in get_args(Caveat):
-            session.has_caveat = True
-            self.record_event("caveat", now, member, attempt.caveat)
+        caveat = attempt.caveat
+        if caveat and caveat in get_args(Caveat) and member.number not in self._with_caveat:
+            self._with_caveat.add(member.number)
+            self.record_event("caveat", now, member, caveat)
         if not in_time:
             if slot > self.excused_until:
                 self._batches.add_late(slot, member.number, response_us, _decision_us(attempt))
@@ -142,18 +177,18 @@ class SlotRunner:
         return True
 
     def close(self, closed_at: float, lateness_us: int, now: float) -> None:
-        answers = [session.pop_answer(self.closed + 1) for session in self.sessions]
-        self.play(answers, microseconds(closed_at - self.started_at), lateness_us, now)
+        answers = [session.pop_answer(self.closed + 1) for session in self._sessions]
+        self._play(answers, microseconds(closed_at - self.started_at), lateness_us, now)
 
-    def play(self, answers: list[Answer], closed_us: int, lateness_us: int, now: float) -> None:
-        slot, sessions = self.closed + 1, self.sessions
+    def _play(self, answers: list[Answer], closed_us: int, lateness_us: int, now: float) -> None:
+        slot, sessions = self.closed + 1, self._sessions
         choices, responses, decisions = [], [], []
         for attempt, response_us in answers:
             choices.append(attempt.channel if attempt else 0)
             responses.append(response_us)
             decisions.append(_decision_us(attempt))
-        states, result = self.model.play(choices)
-        success, told_acquired = result.success, self.model.state.told_acquired
+        states, result = self._model.play(choices)
+        success, told_acquired = result.success, self._state.told_acquired
         record = SlotRecord(
             encode_states(states, self._has_one_mu),
             microseconds(self.opened_at - self.started_at),
@@ -176,6 +211,12 @@ class SlotRunner:
         self.closed = slot
         self.halt()
 
+    def stop_awaiting(self, member: Member) -> None:
+        self.awaited.discard(member.number)
+
+    def excuse_open_slots(self) -> None:
+        self.excused_until = self.closed + 1 + self._delay
+
     def halt(self) -> None:
         """Take no more attempts for the open slot."""
         self.is_open = False
@@ -185,12 +226,12 @@ class SlotRunner:
         """Repeat outcomes to everyone as a heartbeat, and in a `hurry` sooner to those awaited."""
         self.resend_at = min(
             session.resend(hurry and number in self.awaited, is_asking and self.is_open, now)
-            for number, session in enumerate(self.sessions, 1)
+            for number, session in enumerate(self._sessions, 1)
         )
 
     def repeat_outcomes(self, now: float) -> None:
         """Send the outcomes again, only to hear who is there."""
-        for session in self.sessions:
+        for session in self._sessions:
             session.send_outcome(False, now)
 
     def ask_again(self, now: float) -> None:
@@ -198,7 +239,7 @@ class SlotRunner:
         if not self.is_open:
             return
         self._prepare_outcomes()
-        for session in self.sessions:
+        for session in self._sessions:
             if session.has_answered:
                 session.send_outcome(False, now)
             elif session.member.present:
@@ -214,7 +255,7 @@ class SlotRunner:
 
     def reset_session(self, member: Member) -> None:
         """A new agent holds the place. It inherits the age, but no observation."""
-        session, age = self.session(member), self.model.state.told_ages[member.number - 1]
+        session, age = self.session(member), self._state.told_ages[member.number - 1]
         session.reset(self.asked)
         if self.is_open and not session.has_answered:
             session.prepare_outcome(self.closed, self.asked, age)

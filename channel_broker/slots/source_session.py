@@ -64,7 +64,7 @@ Answer = tuple[Attempt | Choice | None, int]  # with the response time
 class SourceSession:
     def __init__(self, run: str, member: Member, world: World, transmit: Transmit) -> None:
         self.sleeps = world.sleeps[member.number - 1]
-        self.missed_last = self.has_caveat = False
+        self.missed_last = False
         self._run = run
         self.member = member
         self._idle_slots = self.sleeps + world.scenario.feedback_delay  # before its first attempt
@@ -73,7 +73,7 @@ class SourceSession:
         self._outcome = b""
         self._outcome_slot = self._asked = self._sends = 0
         self._first_asked = 0  # of the agent that holds the place now
-        self.counts_behind = False
+        self._counts_behind = False
         self._has_delay = world.scenario.feedback_delay > 0
         self._withheld = range(0)  # outcomes, by slot
         self._sent_at = -math.inf
@@ -149,9 +149,12 @@ class SourceSession:
     def owes(self, slot: int) -> bool:
         return slot in self._unanswered
 
+    def fell_behind(self) -> None:
+        self._counts_behind = True
+
     def is_miscounted(self, slot: int) -> bool:
         """Whether an attempt for this closed slot is miscounted, rather than late."""
-        return self.counts_behind or slot < self._first_asked
+        return self._counts_behind or slot < self._first_asked
 
     def answer(self, attempt: Attempt, in_time: bool, now: float) -> int | None:
         """The response time in microseconds, or None if the attempt is a repeat."""
@@ -162,7 +165,7 @@ class SourceSession:
         response_us = round((now - offered_at) * 1e6)
         if in_time:
             self._held[slot] = attempt, response_us
-            self.counts_behind = False
+            self._counts_behind = False
             if self._sends == 1 and slot == self._asked:
                 self._timer.answered_in(now - offered_at)
         return response_us
@@ -179,6 +182,6 @@ class SourceSession:
             self._result = attempt.channel, acquired, success
 
     def reset(self, asked: int) -> None:
-        self._first_asked, self.counts_behind = asked, False
+        self._first_asked, self._counts_behind = asked, False
         self._result, self._outcome = _NO_RESULT, b""
         self._unanswered.clear()

@@ -15,6 +15,7 @@ _KEEPALIVE_S = 10  # for the server's side only: this side counts silent beats
 _BEAT_S = 1.0  # between two checks that the server is alive
 _SILENT_BEATS = 6  # few, so that a link that died silently is soon replaced
 _DISCONNECT_S = 0.5
+_FLUSH_S = 1.0  # more, if messages are still unsent
 _MOST_UNSENT_BYTES = 8 * 2**20
 
 Deliver = Callable[[str, bytes, bool], None]  # topic, payload, retained
@@ -124,9 +125,6 @@ class Connection(asyncio.Protocol):
             self._has_sent = True
             self._transport.write(whole_packets)
 
-    def has_unsent(self) -> bool:
-        return not self._lost.done() and self._transport.get_write_buffer_size() > 0
-
     async def log_in(self) -> None:
         endpoint = self._endpoint
         self.send(packets.connect(client_id(), _KEEPALIVE_S, endpoint.username, endpoint.password))
@@ -155,7 +153,8 @@ class Connection(asyncio.Protocol):
             if self._accepted.done() and not self._lost.done():
                 self.send(packets.DISCONNECT)
                 # Closing first could reset the connection before our last messages are read.
-                await asyncio.wait([self._lost], timeout=_DISCONNECT_S)
+                flush_s = _FLUSH_S if self._transport.get_write_buffer_size() else 0
+                await asyncio.wait([self._lost], timeout=_DISCONNECT_S + flush_s)
         finally:
             self._lose(self._endpoint.trouble("the connection was closed"))
 

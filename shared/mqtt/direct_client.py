@@ -1,4 +1,4 @@
-"""The MQTT client of the sources, the channel broker and the monitor, built on `Connection`."""
+"""The MQTT client of every role. It outlives each `Connection`, and notices a server's quirks."""
 
 import asyncio
 import contextlib
@@ -6,14 +6,14 @@ import logging
 import statistics
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import NoReturn
 
 from shared.errors import TestbedError
 from shared.limits import PACKET_BYTES
 from shared.mqtt import packets
-from shared.mqtt.connection import Connection, logged_in
-from shared.mqtt.endpoint import Unreachable
-from shared.mqtt.node_runner import NodeRunner
+from shared.mqtt.connection import Connection, Deliver, logged_in
+from shared.mqtt.endpoint import Endpoint, Unreachable
 from shared.protocol.messages import packet_size
 
 log = logging.getLogger(__name__)
@@ -50,8 +50,9 @@ async def _nagle_delay_s(connection: Connection) -> float | None:
 
 
 class DirectClient:
-    def __init__(self, times_server: bool = False) -> None:
+    def __init__(self, endpoint: Endpoint, topics: tuple[str, ...], times_server: bool) -> None:
         """`times_server` warns, once, of a server that holds small messages back."""
+        self._endpoint, self._topics = endpoint, topics
         self._times_server = times_server
         self._connection: Connection | None = None
         # MQTT 3.1.1 cannot tell a server's size limit: the server just hangs up. So a ping follows
@@ -60,8 +61,11 @@ class DirectClient:
         self._unanswered: deque[int] = deque()
         self._hang_ups = 0
 
-    async def serve(self, runner: NodeRunner) -> NoReturn:
-        async with logged_in(runner.endpoint) as connection:
+    async def serve(
+        self, on_connect: Callable[[], None], deliver: Deliver, on_arriving: Callable[[], None]
+    ) -> NoReturn:
+        """Connect, subscribe, and deliver until the connection fails."""
+        async with logged_in(self._endpoint) as connection:
             if self._times_server:
                 self._times_server = False
                 if delay_s := await _nagle_delay_s(connection):
@@ -69,24 +73,22 @@ class DirectClient:
                         "the MQTT server at %s holds small messages back for %.0f ms, which slows "
                         "slots and adds to response times; the likely cause is a mosquitto.conf "
                         "without 'set_tcp_nodelay true'",
-                        runner.endpoint,
+                        self._endpoint,
                         1000 * delay_s,
                     )
 
             def on_subscribed() -> None:
                 self._connection, connection.on_pong = connection, self._on_pong
-                runner.on_connect()
+                on_connect()
 
             try:
-                await connection.listen(
-                    runner.node.subscriptions, on_subscribed, runner.on_message, runner.on_arriving
-                )
+                await connection.listen(self._topics, on_subscribed, deliver, on_arriving)
             except Unreachable:
                 self._hang_ups += bool(self._unanswered)
                 if self._hang_ups < _MOST_HANG_UPS:
                     raise
                 raise TestbedError(
-                    f"the MQTT server at {runner.endpoint} keeps hanging up on a packet of "
+                    f"the MQTT server at {self._endpoint} keeps hanging up on a packet of "
                     f"{max(self._unanswered):,} bytes; raise its size limit (max_packet_size in "
                     "Mosquitto) to 128 KB, and check that this user may publish"
                 ) from None
@@ -99,6 +101,7 @@ class DirectClient:
             self._passed_bytes, self._hang_ups = size, 0
 
     def publish(self, messages: list[tuple[str, bytes]]) -> None:
+        """Without a connection they are lost, which every core expects."""
         if self._connection:
             stream = packets.publish(messages)
             if len(stream) > self._passed_bytes:
@@ -107,7 +110,3 @@ class DirectClient:
                     self._unanswered.append(size)
                     stream += packets.PINGREQ
             self._connection.send(stream)
-
-    async def flush(self) -> None:
-        while self._connection and self._connection.has_unsent():
-            await asyncio.sleep(0.01)

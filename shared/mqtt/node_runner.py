@@ -4,60 +4,40 @@ import asyncio
 import contextlib
 import logging
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NoReturn, Protocol
+from collections.abc import Callable
+from typing import Any
 
 from shared.errors import BAD_INPUT, INTERRUPTED, InputError, TestbedError
 from shared.mqtt import fragments
+from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint, Unreachable
 from shared.mqtt.timers import Timer, most_precise_timer
 from shared.protocol.node import Node
-from shared.system.signals import describe_signal, stop_signals
+from shared.system.signals import describe_signal, handling, stop_signals
 
 log = logging.getLogger(__name__)
 
 _RECONNECT_S = 0.2
 
 
-@contextlib.contextmanager
-def during_stop_signals(handler: Callable[[str, bool], None]) -> Iterator[None]:
-    """Call `handler(reason, was it Ctrl-C)` on the running loop when asked to stop.
-
-    After the block the program has its own handlers back.
-    Outside the main thread, signals stay the program's business.
-    """
+def during_stop_signals(
+    handler: Callable[[str, bool], None],
+) -> contextlib.AbstractContextManager[None]:
+    """Call `handler(reason, was it Ctrl-C)` on the running loop when asked to stop."""
     loop = asyncio.get_running_loop()
 
     def on_signal(number: int, _frame: object) -> None:
         loop.call_soon_threadsafe(handler, *describe_signal(number))
 
-    with contextlib.ExitStack() as restore:
-        if threading.current_thread() is threading.main_thread():
-            for number in stop_signals():
-                if signal.getsignal(number) is not None:  # one set from C cannot be put back
-                    restore.callback(signal.signal, number, signal.signal(number, on_signal))
-        yield
-
-
-class MqttClient(Protocol):
-    async def serve(self, runner: "NodeRunner") -> NoReturn:
-        """Connect, subscribe, call `runner.on_connect`, and deliver until the connection fails."""
-
-    def publish(self, messages: list[tuple[str, bytes]]) -> None:
-        """Send at QoS 0. Without a connection they are lost, which every core expects."""
-
-    async def flush(self) -> None: ...
+    return handling(stop_signals(), on_signal)
 
 
 class NodeRunner:
-    def __init__(self, node: Node, endpoint: Endpoint, client: MqttClient) -> None:
+    def __init__(self, node: Node, endpoint: Endpoint) -> None:
         self.node = node
-        self.endpoint = endpoint
         self.interrupted = False
-        self._client = client
+        self.client = DirectClient(endpoint, node.subscriptions, times_server=node.sets_the_pace)
         self._reassembler = fragments.Reassembler()
         self._done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._timer = Timer(self._on_timer)
@@ -101,7 +81,7 @@ class NodeRunner:
     def _act(self) -> None:
         node = self.node
         if node.outbox:
-            self._client.publish(fragments.cut(node.outbox))
+            self.client.publish(fragments.cut(node.outbox))
             node.outbox.clear()
         if node.ending and not self._done.done():
             self._done.set_result(None)
@@ -126,7 +106,7 @@ class NodeRunner:
     async def _stay_connected(self) -> None:
         while not self._done.done():
             try:
-                await self._client.serve(self)
+                await self.client.serve(self.on_connect, self.on_message, self.on_arriving)
             except Unreachable as trouble:
                 if not self.node.server_trouble:
                     log.info("%s; trying again", trouble)
@@ -145,8 +125,6 @@ class NodeRunner:
         self._on_timer()
         try:
             await self._done
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._client.flush(), 1)
         finally:
             self._done.cancel()  # so that nothing sets the closed timer
             self._timer.close()

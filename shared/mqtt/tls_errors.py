@@ -5,32 +5,18 @@ import re
 from shared.errors import printable
 
 _STRICT = "which Python 3.13 and later require"
-_NEW_AUTHORITY = (
-    "make the authority's certificate again, adding -addext keyUsage=critical,keyCertSign,cRLSign "
-    "to 'openssl req -x509'"
-)
 _SIGN_AGAIN = "sign it again, giving 'openssl x509 -req' an -extfile with"
 _NAMES = "subjectAltName={kind}:{host}"
 
 _CERTIFICATE_FAULTS = {
     "does not include key usage": (
-        f"its authority's certificate lacks the keyUsage extension, {_STRICT}; {_NEW_AUTHORITY}"
+        f"its authority's certificate lacks the keyUsage extension, {_STRICT}; make the "
+        "authority's certificate again, adding -addext keyUsage=critical,keyCertSign,cRLSign "
+        "to 'openssl req -x509'"
     ),
     "missing authority key identifier": (
         f"it lacks the authorityKeyIdentifier extension, {_STRICT}; {_SIGN_AGAIN} "
         f"authorityKeyIdentifier=keyid and {_NAMES}. Its authority needs keyUsage too"
-    ),
-    "missing subject key identifier": (
-        f"its authority's certificate lacks the subjectKeyIdentifier extension, {_STRICT}; "
-        f"{_NEW_AUTHORITY}, with -extensions v3_ca"
-    ),
-    "not marked critical": (
-        f"its authority's basicConstraints extension is not marked critical, {_STRICT}; make that "
-        "certificate again with basicConstraints=critical,CA:TRUE"
-    ),
-    "invalid ca certificate|key usage does not include": (
-        "its signer may not sign certificates; make the authority's certificate again with "
-        "basicConstraints=critical,CA:TRUE and keyUsage=critical,keyCertSign,cRLSign"
     ),
     "(hostname|address) mismatch": (
         "its subjectAltName extension does not name {host}; give --broker the name that it was "
@@ -47,13 +33,6 @@ _CERTIFICATE_FAULTS = {
     "issuer certificate|in certificate chain|signature failure": (
         "{unsigned}; give the certificate of the authority that signed it as --ca-file, and put "
         "any intermediate ones in the server's certfile"
-    ),
-    "too weak": (
-        "its key or signature is too weak; make it and its authority's again, with RSA keys of "
-        "2048 bits or more and -sha256"
-    ),
-    "certificate purpose": (
-        f"it is not meant for a server; {_SIGN_AGAIN} extendedKeyUsage=serverAuth"
     ),
 }
 

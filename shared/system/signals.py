@@ -23,7 +23,8 @@ _deferred: list[int] = []  # each SIGTERM or SIGHUP that the program has yet to 
 
 
 @contextlib.contextmanager
-def _handling(numbers: Sequence[int], handler: Callable[[int, object], None]) -> Iterator[None]:
+def handling(numbers: Sequence[int], handler: Callable[[int, object], None]) -> Iterator[None]:
+    """The program gets its own handlers back afterwards. Outside the main thread it keeps them."""
     with contextlib.ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
             for number in numbers:
@@ -44,7 +45,7 @@ def noting_stop_signals(second_raises: bool = False) -> Iterator[list[int]]:
             raise KeyboardInterrupt
         signals.append(number)
 
-    with _handling(stop_signals(), on_signal):
+    with handling(stop_signals(), on_signal):
         yield signals
 
 
@@ -63,7 +64,7 @@ def deferring_termination() -> Iterator[None]:
     caught = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
     _deferred.clear()
     try:
-        with _handling(caught, on_signal):
+        with handling(caught, on_signal):
             yield
     except KeyboardInterrupt:
         if not _deferred:

@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_client import AiomqttClient, probe
+from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.topics import Topics
@@ -51,15 +51,15 @@ def made_by(lab, commands):
     return endpoint(lab, Mosquitto(lab, files + "allow_anonymous true"), "localhost")
 
 
-async def assert_both_clients_say(words, endpoint):
+async def assert_probe_and_role_say(words, endpoint):
     with pytest.raises(TestbedError, match=words):
         await probe(endpoint)
     with pytest.raises(TestbedError, match=words):
-        await NodeRunner(SourceAgent(Topics(), "pi"), endpoint, AiomqttClient()).run()
+        await NodeRunner(SourceAgent(Topics(), "pi"), endpoint).run()
 
 
 async def test_the_missing_extension_is_named(lab):
-    await assert_both_clients_say(
+    await assert_probe_and_role_say(
         "lacks the keyUsage extension.*-addext keyUsage|lacks the authorityKeyIdentifier.*-extfile",
         made_by(lab, WITHOUT_EXTENSIONS),
     )
@@ -88,12 +88,12 @@ async def test_other_faults_of_a_certificate_are_named(lab, host, dates, known, 
     (authority if known else trustme.CA()).cert_pem.write_to_path(lab.folder / "ca.pem")
     authority.issue_cert(host, **dates).private_key_and_cert_chain_pem.write_to_path(both)
     server = Mosquitto(lab, f"certfile {both}\nkeyfile {both}")
-    await assert_both_clients_say(words, endpoint(lab, server))
+    await assert_probe_and_role_say(words, endpoint(lab, server))
 
 
 async def test_one_subject_for_server_and_authority_is_named(lab):
     same = made_by(lab, WITHOUT_EXTENSIONS.replace("CN=lab", "CN=localhost"))
-    await assert_both_clients_say("same subject as its authority", same)
+    await assert_probe_and_role_say("same subject as its authority", same)
 
 
 async def test_the_wrong_scheme_and_a_wish_for_client_certificates_are_named(lab, server):

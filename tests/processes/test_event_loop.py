@@ -37,14 +37,6 @@ class Ticker(Node):
             self.ending = NodeExit(0)
 
 
-class NoClient:
-    async def serve(self, runner):
-        await asyncio.Future()
-
-    async def flush(self):
-        pass
-
-
 @pytest.fixture(params=["uvloop", "asyncio"])
 def loop_name(request, monkeypatch):
     if request.param == "uvloop":
@@ -57,11 +49,12 @@ def loop_name(request, monkeypatch):
 @pytest.mark.parametrize("new_timer", [timers.most_precise_timer, timers.Timer])
 def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_timer, monkeypatch):
     monkeypatch.setattr(node_runner, "most_precise_timer", new_timer)
+    monkeypatch.setattr(node_runner.DirectClient, "serve", lambda *_: asyncio.Future())
     node, process = Ticker(), psutil.Process()
 
     async def play():
         files = process.num_fds()
-        await node_runner.NodeRunner(node, Endpoint(LOOPBACK, 1), NoClient()).run()
+        await node_runner.NodeRunner(node, Endpoint(LOOPBACK, 1)).run()
         assert process.num_fds() <= files
         return type(asyncio.get_running_loop()).__module__
 

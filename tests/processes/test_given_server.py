@@ -9,8 +9,6 @@ import sys
 import pytest
 
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_client import AiomqttClient
-from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint, Unreachable
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.node import Node
@@ -85,14 +83,13 @@ def test_a_large_scenario_passes_a_limit_of_128_kb(lab):
 
 
 @pytest.mark.asyncio
-@pytest.mark.parametrize("new_client", [DirectClient, AiomqttClient])
-async def test_a_heartbeat_with_many_names_passes_a_limit_of_10_kb(lab, new_client):
+async def test_a_heartbeat_with_many_names_passes_a_limit_of_10_kb(lab):
     names = "/".join(f"{number:024}" for number in range(1024))
     node = Idle("aoi/n/status")
     node.connected = lambda now: node.outbox.append(("aoi/n/status", names.encode()))
     endpoint = Endpoint(LOOPBACK, limited(lab, "max_packet_size 10240").port)
     with pytest.raises(TestbedError) as heard:
-        await asyncio.wait_for(NodeRunner(node, endpoint, new_client()).run(), PATIENCE_S)
+        await asyncio.wait_for(NodeRunner(node, endpoint).run(), PATIENCE_S)
     assert str(heard.value) == names
 
 
@@ -144,8 +141,7 @@ def test_a_name_whose_dots_arrive_as_slashes_joins(lab, server):
 
 
 @pytest.mark.asyncio
-@pytest.mark.parametrize("new_client", [DirectClient, AiomqttClient])
-async def test_a_refusal_is_put_in_words_and_is_final_unless_it_may_pass(new_client):
+async def test_a_refusal_is_put_in_words_and_is_final_unless_it_may_pass():
     async def refused(code, words):
         async def refuse(reader, writer):
             await reader.read(100)
@@ -153,10 +149,9 @@ async def test_a_refusal_is_put_in_words_and_is_final_unless_it_may_pass(new_cli
             writer.close()
 
         async with await asyncio.start_server(refuse, LOOPBACK, 0) as server:
-            client = new_client()
-            runner = NodeRunner(Idle("a"), Endpoint(*server.sockets[0].getsockname()), client)
+            runner = NodeRunner(Idle("a"), Endpoint(*server.sockets[0].getsockname()))
             with pytest.raises(TestbedError, match=words) as refusal:
-                await client.serve(runner)
+                await runner.client.serve(runner.on_connect, runner.on_message, runner.on_arriving)
         assert isinstance(refusal.value, Unreachable) == (code == 3)
 
     causes = {1: "version", 2: "identifier", 3: "unavailable", 4: "password", 5: "password"}

@@ -1,4 +1,4 @@
-"""The node runner and both MQTT clients, against real Mosquitto."""
+"""The node runner and its MQTT client, against real Mosquitto."""
 
 import asyncio
 import contextlib
@@ -14,8 +14,6 @@ import pytest
 from aoi_testbed.launch.role_process import run_node
 from shared.errors import TestbedError
 from shared.mqtt import connection, event_loop
-from shared.mqtt.aiomqtt_client import AiomqttClient
-from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.node import Node, NodeExit
@@ -24,8 +22,6 @@ from support.basics import PATIENCE_S, lacking
 from support.mqtt import Client, Mosquitto, Proxy, tls_settings
 
 pytestmark = pytest.mark.asyncio
-CLIENTS = [DirectClient, AiomqttClient]
-with_both_clients = pytest.mark.parametrize("new_client", CLIENTS)
 
 TOPIC = "echo/é"
 # Either side of each size at which a packet's length takes one more byte.
@@ -36,6 +32,9 @@ class Echo(Node):
     def __init__(self):
         super().__init__(TOPIC)
         self.connections, self.heard = 0, []
+
+    def attach(self, runner):
+        self.publish = runner.client.publish
 
     def connected(self, now):
         self.connections += 1
@@ -58,9 +57,12 @@ def at(server):
 
 
 @contextlib.asynccontextmanager
-async def echoing(endpoint, client):
+async def echoing(endpoint, sets_the_pace=False):
     node = Echo()
-    running = asyncio.create_task(NodeRunner(node, endpoint, client).run())
+    node.sets_the_pace = sets_the_pace
+    runner = NodeRunner(node, endpoint)
+    node.attach(runner)
+    running = asyncio.create_task(runner.run())
     try:
         await until(lambda: node.connections or running.done())
         yield node
@@ -69,9 +71,9 @@ async def echoing(endpoint, client):
         await running
 
 
-async def echo(node, client, payloads):
+async def echo(node, payloads):
     node.heard.clear()
-    client.publish([(TOPIC, payload) for payload in payloads])
+    node.publish([(TOPIC, payload) for payload in payloads])
     await until(lambda: len(node.heard) >= len(payloads))
     assert node.heard == payloads
 
@@ -80,32 +82,28 @@ async def echo(node, client, payloads):
 def pausable_server(request, lab, monkeypatch):
     """A server that may be paused for long, and its endpoint."""
     monkeypatch.setattr(connection, "_SILENT_BEATS", 600)
-    monkeypatch.setattr("shared.mqtt.aiomqtt_client.ANSWER_S", 600)
     tls = request.param
     server = Mosquitto(lab, (tls_settings(lab.folder) if tls else "") + "allow_anonymous true")
     return server, Endpoint(LOOPBACK, server.port, tls=tls, ca_file=str(lab.folder / "ca.pem"))
 
 
-@with_both_clients
-async def test_messages_stay_whole_and_in_order_when_the_socket_is_full(
-    pausable_server, new_client
-):
-    (server, endpoint), client, draw = pausable_server, new_client(), random.Random(1)
-    async with echoing(endpoint, client) as node:
+async def test_messages_stay_whole_and_in_order_when_the_socket_is_full(pausable_server):
+    (server, endpoint), draw = pausable_server, random.Random(1)
+    async with echoing(endpoint) as node:
         server.signal(signal.SIGSTOP)
         asyncio.get_running_loop().call_later(0.3, server.signal, signal.SIGCONT)
-        await echo(node, client, [draw.randbytes(size) for size in [0, *SIZES] * 3])
+        await echo(node, [draw.randbytes(size) for size in [0, *SIZES] * 3])
     assert node.connections == 1
 
 
 async def test_a_server_that_does_not_read_costs_messages_and_not_memory(pausable_server):
-    (server, endpoint), client = pausable_server, DirectClient()
-    async with echoing(endpoint, client) as node:
+    server, endpoint = pausable_server
+    async with echoing(endpoint) as node:
         server.signal(signal.SIGSTOP)
         for number in range(100):
-            client.publish([(TOPIC, bytes([number]) * 2**20)])
+            node.publish([(TOPIC, bytes([number]) * 2**20)])
         server.signal(signal.SIGCONT)
-        await until(lambda: client.publish([(TOPIC, b"end")]) or b"end" in node.heard)
+        await until(lambda: node.publish([(TOPIC, b"end")]) or b"end" in node.heard)
     kept = node.heard[: node.heard.index(b"end")]
     assert 8 <= len(kept) < 40 and node.connections == 1
     assert all(payload == bytes([number]) * 2**20 for number, payload in enumerate(kept))
@@ -113,48 +111,41 @@ async def test_a_server_that_does_not_read_costs_messages_and_not_memory(pausabl
 
 async def test_a_full_socket_is_the_same_on_the_loop_of_a_role(pausable_server):
     async def both():
-        await test_messages_stay_whole_and_in_order_when_the_socket_is_full(
-            pausable_server, DirectClient
-        )
+        await test_messages_stay_whole_and_in_order_when_the_socket_is_full(pausable_server)
         await test_a_server_that_does_not_read_costs_messages_and_not_memory(pausable_server)
 
     await asyncio.to_thread(event_loop.run, both())
 
 
-@with_both_clients
-async def test_packets_may_arrive_a_byte_at_a_time(server, new_client):
-    client = new_client()
-    async with Proxy(server, 10_000, piece=1) as proxy, echoing(at(proxy), client) as node:
-        await echo(node, client, [b"", b"a" * SIZES[0], b"b" * SIZES[1]])
+async def test_packets_may_arrive_a_byte_at_a_time(server):
+    async with Proxy(server, 10_000, piece=1) as proxy, echoing(at(proxy)) as node:
+        await echo(node, [b"", b"a" * SIZES[0], b"b" * SIZES[1]])
 
 
-@with_both_clients
-async def test_a_retained_leftover_is_not_delivered(server, new_client):
+async def test_a_retained_leftover_is_not_delivered(server):
     with Client(server.port) as earlier:
         earlier.publish(TOPIC, b"old", retain=True)
-    client = new_client()
-    async with echoing(at(server), client) as node:
-        client.publish([(TOPIC, b"new")])
+    async with echoing(at(server)) as node:
+        node.publish([(TOPIC, b"new")])
         await until(lambda: node.heard)
     assert node.heard == [b"new"]
 
 
-@with_both_clients
-async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(server, new_client):
-    loop, client, node, unhandled = asyncio.get_running_loop(), new_client(), Echo(), []
+async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(server):
+    loop, node, unhandled = asyncio.get_running_loop(), Echo(), []
     loop.set_exception_handler(lambda _, context: unhandled.append(context["message"]))
 
     def handlers():
         return loop.get_exception_handler(), *map(signal.getsignal, signal.valid_signals())
 
     before = handlers()
-    running = asyncio.create_task(run_node(node, at(server), client))
+    running = asyncio.create_task(run_node(node, at(server), node.attach))
     await until(lambda: node.connections)
     server.kill()
     await until(lambda: "Connection refused" in (node.server_trouble or ""))
     server.start()
     await until(lambda: node.connections == 2)
-    await echo(node, client, [b"again"])
+    await echo(node, [b"again"])
     loop.call_exception_handler({"message": "the host's own"})
     signal.raise_signal(signal.SIGINT)
     assert await running == 130 and node.server_trouble is None
@@ -165,29 +156,25 @@ async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(
 async def test_late_pongs_keep_a_connection_and_only_silence_ends_it(server):
     """These all wait for seconds, so they wait together."""
 
-    async def with_late_pongs(client):
-        async with Proxy(server, pongs_late_s=4) as proxy, echoing(at(proxy), client):
+    async def with_late_pongs():
+        async with Proxy(server, pongs_late_s=4) as proxy, echoing(at(proxy)) as node:
             for _ in range(40):
-                client.publish([(TOPIC, b"news")])
+                node.publish([(TOPIC, b"news")])
                 await asyncio.sleep(0.2)
         assert proxy.connections == 1
 
-    async def with_a_dead_link(client):
-        async with Proxy(server) as proxy, echoing(at(proxy), client) as node:
+    async def with_a_dead_link():
+        async with Proxy(server) as proxy, echoing(at(proxy)) as node:
             proxy.is_dead = True
             async with asyncio.timeout(PATIENCE_S / 3):
                 await until(lambda: node.server_trouble)
             proxy.is_dead = False
             await until(lambda: node.connections == 2)
 
-    await asyncio.gather(
-        *(with_late_pongs(new_client()) for new_client in CLIENTS),
-        *(with_a_dead_link(new_client()) for new_client in CLIENTS),
-    )
+    await asyncio.gather(with_late_pongs(), with_a_dead_link())
 
 
-@with_both_clients
-async def test_a_refused_subscription_is_reported(lab, new_client):
+async def test_a_refused_subscription_is_reported(lab):
     # An acl_file grants every subscription and then delivers nothing. This plug-in refuses.
     folders = (f"/usr/lib/{sysconfig.get_config_var('MULTIARCH')}", "/usr/lib", "/usr/lib64")
     plugins = [Path(folder, "mosquitto_dynamic_security.so") for folder in folders]
@@ -198,14 +185,13 @@ async def test_a_refused_subscription_is_reported(lab, new_client):
         lab, f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}"
     )
     with pytest.raises(TestbedError, match=f"does not let .* read {TOPIC}"):
-        async with echoing(at(server), new_client()):
+        async with echoing(at(server)):
             pass
 
 
-@with_both_clients
-async def test_a_refused_login_is_reported(lab, new_client):
+async def test_a_refused_login_is_reported(lab):
     with pytest.raises(TestbedError, match="wants a user name and a password"):
-        async with echoing(at(Mosquitto(lab, "allow_anonymous false")), new_client()):
+        async with echoing(at(Mosquitto(lab, "allow_anonymous false"))):
             pass
 
 
@@ -221,5 +207,5 @@ async def test_a_port_that_speaks_something_else_is_named():
 
 @pytest.mark.parametrize("bytes_per_s", [1e9, 40])
 async def test_a_prompt_server_is_not_blamed_however_slow_its_link(server, caplog, bytes_per_s):
-    async with Proxy(server, bytes_per_s) as proxy, echoing(at(proxy), DirectClient(True)) as node:
+    async with Proxy(server, bytes_per_s) as proxy, echoing(at(proxy), True) as node:
         assert node.connections == 1 and "set_tcp_nodelay" not in caplog.text

@@ -20,7 +20,7 @@ from aoi_testbed.launch.server.access import (
     new_password,
 )
 from shared.errors import TestbedError
-from shared.mqtt.aiomqtt_client import probe
+from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint, Unreachable, client_id
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK, claim_port
