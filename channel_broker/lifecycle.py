@@ -114,23 +114,19 @@ class Lifecycle:
     """The current state. Only `fire` changes it."""
 
     def __init__(self) -> None:
-        self._state = "starting"
+        self.state = "starting"
         self.phase: Phase = "starting"
         self.entered_at = -math.inf
 
     @property
-    def state(self) -> str:
-        return self._state
-
-    @property
     def is_final(self) -> bool:
-        return not TRANSITIONS[self._state]
+        return not TRANSITIONS[self.state]
 
     def allows(self, event: str) -> bool:
-        return event in TRANSITIONS[self._state]
+        return event in TRANSITIONS[self.state]
 
     def fire(self, event: str, now: float) -> None:
         if not self.allows(event):
-            raise RuntimeError(f"the state '{self._state}' has no transition for '{event}'")
-        self._state, self.entered_at = TRANSITIONS[self._state][event], now
-        self.phase = STATES[self._state].phase or self.phase
+            raise RuntimeError(f"the state '{self.state}' has no transition for '{event}'")
+        self.state, self.entered_at = TRANSITIONS[self.state][event], now
+        self.phase = STATES[self.state].phase or self.phase

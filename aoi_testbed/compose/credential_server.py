@@ -96,31 +96,30 @@ def pack(container: int, aliases: Sequence[str]) -> tuple[list[dict[str, Any]], 
     return agents, files.archive()
 
 
-class CredentialServer:
-    def __init__(self, reader: Executor, aliases: Sequence[str], passwords: dict[str, str]) -> None:
-        """`reader` is a process that may read the project's folder, which this one may not."""
-        self._reader = reader
-        self._aliases = aliases
-        self._passwords = passwords
-
-    async def answer(self, _: asyncio.StreamReader, caller: asyncio.StreamWriter) -> None:
-        with contextlib.closing(caller), contextlib.suppress(OSError):
-            try:
-                agents, archive = await self._packed_for(caller.get_extra_info("peername"))
-                passwords = [self._passwords[agent["name"]] for agent in agents]
-                reply = {"agents": agents, "passwords": passwords, "bytes": len(archive)}
-            except TestbedError as error:  # its text may quote the scenario
-                _log_once(f"error: {error}")
-                reply, archive = {"refused": True, "bytes": 0}, b""
-            caller.write(json.dumps(reply).encode() + b"\n" + archive)
-            await caller.drain()
-
-    async def _packed_for(self, address: tuple[str, int]) -> tuple[list[dict[str, Any]], bytes]:
-        loop = asyncio.get_running_loop()
-        name, _ = await loop.getnameinfo(address, socket.NI_NUMERICSERV)
-        if not (number := container_number(name)):
-            raise InputError(
-                f"{printable(name, 100)} asked for a source's login, but Docker does not name it "
-                "PROJECT-source-NUMBER; start sources with 'docker compose up'"
-            )
-        return await loop.run_in_executor(self._reader, pack, number, self._aliases)
+async def answer(
+    reader: Executor,
+    aliases: Sequence[str],
+    passwords: dict[str, str],
+    _: object,
+    caller: asyncio.StreamWriter,
+) -> None:
+    """`reader` is a process that may read the project's folder, which this one may not."""
+    loop = asyncio.get_running_loop()
+    with contextlib.closing(caller), contextlib.suppress(OSError):
+        name, _port = await loop.getnameinfo(
+            caller.get_extra_info("peername"), socket.NI_NUMERICSERV
+        )
+        try:
+            if not (number := container_number(name)):
+                raise InputError(
+                    f"{printable(name, 100)} asked for a source's login, but Docker does not name "
+                    "it PROJECT-source-NUMBER; start sources with 'docker compose up'"
+                )
+            agents, archive = await loop.run_in_executor(reader, pack, number, aliases)
+            own = [passwords[agent["name"]] for agent in agents]
+            reply = {"agents": agents, "passwords": own, "bytes": len(archive)}
+        except TestbedError as error:  # its text may quote the scenario
+            _log_once(f"error: {error}")
+            reply, archive = {"refused": True, "bytes": 0}, b""
+        caller.write(json.dumps(reply).encode() + b"\n" + archive)
+        await caller.drain()

@@ -1,6 +1,7 @@
 """What each container runs: `python -m aoi_testbed.compose.entry ROLE`."""
 
 import asyncio
+import functools
 import logging
 import multiprocessing
 import os
@@ -47,7 +48,7 @@ def _mqtt() -> int:
 
 
 def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
-    from aoi_testbed.compose.credential_server import CredentialServer, check_project
+    from aoi_testbed.compose.credential_server import answer, check_project
     from aoi_testbed.launch.server.find_mosquitto import find_mosquitto
     from aoi_testbed.launch.server.serve import serve
 
@@ -83,8 +84,8 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
         print(text, flush=True)
 
     async def serve_both() -> int:
-        answer = CredentialServer(reader, aliases, sources).answer
-        async with await asyncio.start_server(answer, _ALL_INTERFACES, container.CREDENTIALS_PORT):
+        on_call = functools.partial(answer, reader, aliases, sources)
+        async with await asyncio.start_server(on_call, _ALL_INTERFACES, container.CREDENTIALS_PORT):
             return await serve(plan)
 
     return asyncio.run(serve_both())

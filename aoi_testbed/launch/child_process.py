@@ -87,7 +87,7 @@ class ChildProcess:
 
     def kill(self, after_s: float = 0) -> None:
         self.wait(after_s)
-        self._process.kill()
+        self.signal(signal.SIGKILL)
         self._process.wait()
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
             pipe.close()

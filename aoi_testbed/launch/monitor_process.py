@@ -13,10 +13,10 @@ from monitor.core import Monitor
 from monitor.recorder import RunRecorder
 from monitor.summaries.run_text import describe
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.node_runner import during_stop_signals
 from shared.protocol.records import Header
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
+from shared.system.signals import handling, stop_signals
 
 
 @dataclass(frozen=True)
@@ -63,5 +63,5 @@ async def run_monitor(
         try:
             return await run_node(monitor, endpoint, attach)
         finally:
-            with during_stop_signals(lambda *_: None):  # it is stopping already
+            with handling(stop_signals(), lambda *_: None):  # it is stopping already
                 await asyncio.gather(*reports)

@@ -1,5 +1,6 @@
 """Runs a role over MQTT, and builds the arguments with which its process is started."""
 
+import asyncio
 import dataclasses
 import gc
 import json
@@ -14,9 +15,10 @@ from shared.errors import InputError
 from shared.limits import SERVER_PACKET_BYTES
 from shared.mqtt import event_loop
 from shared.mqtt.endpoint import Endpoint
-from shared.mqtt.node_runner import NodeRunner, during_stop_signals
+from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.node import Node
 from shared.protocol.topics import Topics, built_in_name, new_alias
+from shared.system.signals import handling, stop_signals
 
 if TYPE_CHECKING:
     from shared.config.scenario import Scenario
@@ -28,7 +30,8 @@ _REST_OF_HEADER_BYTES = 2000
 
 async def run_node(node: Node, endpoint: Endpoint, attach: Attach | None = None) -> int:
     runner = NodeRunner(node, endpoint)
-    with during_stop_signals(runner.on_signal):
+    soon = asyncio.get_running_loop().call_soon_threadsafe
+    with handling(stop_signals(), lambda number, _: soon(runner.on_signal, number)):
         if attach:
             attach(runner)
         return await runner.run()

@@ -17,6 +17,7 @@ _SILENT_BEATS = 6  # few, so that a link that died silently is soon replaced
 _DISCONNECT_S = 0.5
 _FLUSH_S = 1.0  # more, if messages are still unsent
 _MOST_UNSENT_BYTES = 8 * 2**20
+_CONNACK = bytes([packets.CONNACK, 2])  # how one begins
 
 Deliver = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
@@ -68,14 +69,10 @@ class Connection(asyncio.Protocol):
                     topic, payload = packets.read_publish(body)
                     self._deliver(topic, payload, kind != packets.PUBLISH)
             fragment = self._splitter.fragment
-            if fragment and not self._accepted.done() and not self._may_be_connack(fragment):
+            if fragment and not self._accepted.done() and not _CONNACK.startswith(fragment[:2]):
                 raise packets.Malformed
         except packets.Malformed:
             self._lose(self._endpoint.trouble(f"its answer is not MQTT; {self._endpoint.advice}"))
-
-    @staticmethod
-    def _may_be_connack(fragment: bytearray) -> bool:
-        return bytes([packets.CONNACK, 2]).startswith(fragment[:2])
 
     def _on_answer(self, kind: int, body: bytes) -> None:
         if self._lost.done():

@@ -1,7 +1,6 @@
 """Runs a core: keeps it connected, gives it the time, and publishes its messages."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
@@ -14,23 +13,11 @@ from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint, Unreachable
 from shared.mqtt.timers import Timer, most_precise_timer
 from shared.protocol.node import Node
-from shared.system.signals import describe_signal, handling, stop_signals
+from shared.system.signals import describe_signal
 
 log = logging.getLogger(__name__)
 
 _RECONNECT_S = 0.2
-
-
-def during_stop_signals(
-    handler: Callable[[str, bool], None],
-) -> contextlib.AbstractContextManager[None]:
-    """Call `handler(reason, was it Ctrl-C)` on the running loop when asked to stop."""
-    loop = asyncio.get_running_loop()
-
-    def on_signal(number: int, _frame: object) -> None:
-        loop.call_soon_threadsafe(handler, *describe_signal(number))
-
-    return handling(stop_signals(), on_signal)
 
 
 class NodeRunner:
@@ -99,7 +86,8 @@ class NodeRunner:
         if now >= self.node.wake_at:
             self.node.tick(now)
 
-    def on_signal(self, reason: str, interrupted: bool) -> None:
+    def on_signal(self, number: int) -> None:
+        reason, interrupted = describe_signal(number)
         self.interrupted |= interrupted
         self.stop(reason)
 

@@ -23,7 +23,7 @@ _deferred: list[int] = []  # each SIGTERM or SIGHUP that the program has yet to 
 
 
 @contextlib.contextmanager
-def handling(numbers: Sequence[int], handler: Callable[[int, object], None]) -> Iterator[None]:
+def handling(numbers: Sequence[int], handler: Callable[[int, object], object]) -> Iterator[None]:
     """The program gets its own handlers back afterwards. Outside the main thread it keeps them."""
     with contextlib.ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
