@@ -67,10 +67,5 @@ TABLES = {
 
 
 def paper_cells(runs: int) -> list[Cell]:
-    return [
-        Cell(
-            build_scenario({"sources": each.sources, "mu": each.mu, "policy": policy}), runs, False
-        )
-        for each in INSTANCES
-        for policy in POLICIES
-    ]
+    keys = ({"sources": i.sources, "mu": i.mu, "policy": p} for i in INSTANCES for p in POLICIES)
+    return [Cell(build_scenario(each), runs, shuffle=False) for each in keys]

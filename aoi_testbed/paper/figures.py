@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from aoi_testbed.paper import experiments
 from aoi_testbed.paper.experiments import Instance
+from monitor.report.axis_figures import Cells, regret_against, spacing
 from monitor.report.chart import Chart, apply_options
 from monitor.report.html_page import Page
-from monitor.report.sweep_figures import Cells, regret_against, regret_bands, spacing
+from monitor.report.sweep_figures import regret_bands
 from monitor.summaries.run_text import aligned, list_text, number
-from monitor.summaries.sweep_ranking import RANKING_METHOD
-from monitor.summaries.sweep_text import instance_title, ranking_table
+from monitor.summaries.sweep_text import RANKING_METHOD, instance_title, ranking_table
 from shared.model.closed_forms import dlf_regret_bound, iid_age, round_robin_age
 
 

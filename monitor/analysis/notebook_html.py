@@ -6,8 +6,7 @@ from html import escape
 from typing import Any
 
 from monitor.summaries import run_text
-from monitor.summaries.sweep_ranking import RANKING_METHOD
-from monitor.summaries.sweep_text import by_instance, instance_title, ranking_table
+from monitor.summaries.sweep_text import RANKING_METHOD, by_instance, instance_title, ranking_table
 from shared.errors import TestbedError
 
 _MOST_TABLES = 12

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from monitor.analysis.notebook_html import run_html, sweep_html
 from monitor.storage.run_store import DATABASE, RunStore
 from monitor.storage.sweep_store import SWEEP_DATABASE, SWEEP_SUMMARY, SweepStore
-from monitor.summaries.run_summary import SUMMARY, RunSummary
+from monitor.summaries.run_summary import SUMMARY, read_summary
 from monitor.summaries.run_text import describe
 from monitor.summaries.sweep_summary import summarise_sweep
 from monitor.summaries.sweep_text import describe_sweep
@@ -55,8 +55,7 @@ class Run:
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
         """The keys of summary.json."""
-        with contextlib.closing(RunStore(self.folder)) as store:
-            return RunSummary(store).summary()
+        return read_summary(self.folder).summary()
 
     def __repr__(self) -> str:
         return f"<Run in {self.folder}>"
@@ -79,7 +78,7 @@ class Run:
         """A figure of the report, by the name of its file. The keywords are `report`'s flags."""
         with needing("a plot"):
             from monitor.report.options import read_options
-            from monitor.report.single_figure import plot_run
+            from monitor.report.run_report import plot_run
 
         return plot_run(self.folder, figure, read_options(labels, log, columns, stretch=stretch))
 
@@ -152,10 +151,9 @@ class Sweep:
         """
         with needing("a plot"):
             from monitor.report.options import read_options
-            from monitor.report.single_figure import plot_sweep
+            from monitor.report.sweep_report import plot_sweep
 
-        options = read_options(labels, log, columns, policies)
-        return plot_sweep(self.folder, self.summary, axis, figure, options)
+        return plot_sweep(self, axis, figure, read_options(labels, log, columns, policies))
 
     def frame(self) -> "pd.DataFrame":
         """A row per run, with the columns that `export` writes."""

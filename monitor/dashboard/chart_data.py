@@ -33,11 +33,12 @@ def _chart(peaks: Ints, shown: list[int], per_unit: int) -> dict[str, Any]:
 
 
 def history_data(history: DownsampledHistory, shown: list[int]) -> dict[str, Any]:
+    slots = history.last_slots().tolist()
     return {
-        "slot": history.last_slots().tolist(),
+        "slot": slots,
         "stretch": history.stretch,
-        "age": _chart(history.highest_ages(), shown, 1),
-        "response_ms": _chart(history.slowest_responses_us(), shown, _US_PER_MS),
+        "age": _chart(history.ages[: len(slots)], shown, 1),
+        "response_ms": _chart(history.responses_us[: len(slots)], shown, _US_PER_MS),
         "marks": [
             {
                 "slot": event.slot,

@@ -7,16 +7,18 @@ import math
 import mimetypes
 import os
 import sqlite3
+import tempfile
 import time
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from aiohttp import web
 
 from monitor.core import Monitor
-from monitor.dashboard.result_files import open_snapshot, result_files
-from monitor.dashboard.state import dashboard_state
+from monitor.dashboard.state import dashboard_state, result_files
+from monitor.storage.run_store import DATABASE
+from monitor.storage.sqlite_file import SqliteFile
 from shared.system.ports import listen_error
 
 _STATIC = Path(__file__).with_name("static")
@@ -54,9 +56,25 @@ class Rationed:
         return self._text
 
 
+def _open_snapshot(path: Path) -> BinaryIO:
+    """The record is copied as of one commit. Every other file is only ever replaced whole."""
+    if path.name != DATABASE:
+        return path.open("rb")
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch, DATABASE)
+        with (
+            contextlib.closing(SqliteFile(path, writable=False)) as record,
+            contextlib.closing(sqlite3.connect(copy)) as target,
+        ):
+            target.execute("PRAGMA synchronous = OFF")
+            record.connection.backup(target)
+            target.execute("PRAGMA journal_mode = DELETE")
+        return copy.open("rb")  # it lasts until it is closed
+
+
 async def _send(request: web.Request, path: Path) -> web.StreamResponse:
     try:
-        file = await asyncio.to_thread(open_snapshot, path)
+        file = await asyncio.to_thread(_open_snapshot, path)
     except (OSError, sqlite3.Error) as error:
         cause = getattr(error, "strerror", None) or error
         raise web.HTTPServiceUnavailable(text=f"cannot send {path.name}: {cause}") from None

@@ -1,15 +1,17 @@
 """What the dashboard shows, as JSON whose size does not grow with the slots or the sources."""
 
+import contextlib
 import re
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from monitor.core import Monitor
 from monitor.dashboard.chart_data import RecentSlots, history_data
-from monitor.dashboard.result_files import result_files
-from monitor.summaries.run_summary import RunSummary
+from monitor.storage.run_store import DATABASE
+from monitor.summaries.run_summary import SUMMARY, RunSummary
 from monitor.summaries.run_text import (
     NEGATIVE_REGRET,
     describe_event,
@@ -20,13 +22,16 @@ from monitor.summaries.run_text import (
 )
 from monitor.summaries.run_warnings import missed_by_fault
 from shared.config.scenario import Rows
-from shared.protocol.records import Presence
+from shared.protocol.records import Presence, Status
 from shared.protocol.topics import describe_source
 
 _ABOUT_A_SOURCE = re.compile(r"(refused a message from )?source (\d+)\b")
 _MOST_SOURCES = 20  # up to this, all are shown
 _WORST_SOURCES = 10
 _EVENTS_SHOWN = 12
+_REPORT = "report.html"
+_FIGURES = (".png", ".pdf", ".csv")
+_OF_SOURCE = "max_aoi", "mean_aoi", "oracle_mean_aoi", "idle"
 _TOTALS = (
     *("sources", "seed", "slot_ms", "hide", "feedback_delay", "slots", "planned_slots", "seconds"),
     *("slots_per_second", "oracle", "regret", "total_aoi", "oracle_total_aoi", "collisions"),
@@ -64,38 +69,26 @@ def _shown(run: RunSummary, summary: dict[str, Any], states: list[Presence]) -> 
 
 
 def _sources(
-    run: RunSummary,
-    summary: dict[str, Any],
-    members: list[tuple[str, Presence]],
-    source_mu: Rows,
-    recent: RecentSlots,
-    shown: list[int],
+    run: RunSummary, summary: dict[str, Any], status: Status, source_mu: Rows, recent: RecentSlots
 ) -> dict[str, Any]:
-    states, missed = [state for _, state in members], missed_by_fault(summary)
+    states, missed = [state for _, state in status.members], missed_by_fault(summary)
     rows = [
         {
             "source": m + 1,
-            "name": members[m][0],
+            "name": status.members[m][0],
             "state": states[m],
             "weight": summary["weights"][m] if summary["weights"] else None,
             "mu": [round(mu, 3) for mu in source_mu[m]] if source_mu else None,
             "age": recent.age(m),
-            "max_aoi": summary["max_aoi"][m],
-            "mean_aoi": summary["mean_aoi"][m],
-            "oracle_mean_aoi": summary["oracle_mean_aoi"][m],
-            "idle": summary["idle"][m],
+            **{key: summary[key][m] for key in _OF_SOURCE},
             "missed": missed[m],
             "response_ms": summary["timing"]["response_ms_by_source"][m],
             "policy": summary["agents"][m]["policy"],
             "reading": run.readings.get(m + 1),
         }
-        for m in shown
+        for m in _shown(run, summary, states)
     ]
-    return {
-        "rows": rows,
-        "states": Counter(states),
-        "mean_aoi": spread(summary["mean_aoi"]),
-    }
+    return {"rows": rows, "states": Counter(states), "mean_aoi": spread(summary["mean_aoi"])}
 
 
 def _channels(summary: dict[str, Any], mu: tuple[float, ...], has_one_mu: bool) -> dict[str, Any]:
@@ -107,6 +100,25 @@ def _channels(summary: dict[str, Any], mu: tuple[float, ...], has_one_mu: bool) 
         "is_mean": not has_one_mu,
         "best_from": sorted(mu)[-sources] if has_best else None,
         "pulls": np.sum(summary["pulls"], axis=0).tolist(),
+    }
+
+
+def result_files(monitor: Monitor) -> dict[str, Path]:
+    """By name within the run's folder. Symbolic links are left out: they may lead anywhere."""
+    if not monitor.recording:
+        return {}
+    folder = monitor.recording.folder.resolve()
+    paths = [folder / SUMMARY, folder / DATABASE]
+    with contextlib.suppress(OSError):
+        # A report older than the record covers only a part of the run.
+        drawn, stored = ((folder / name).stat().st_mtime for name in (_REPORT, DATABASE))
+        if monitor.finished and drawn >= stored:
+            paths.append(folder / _REPORT)
+            paths += (path for path in folder.glob("figures/[!.]*") if path.suffix in _FIGURES)
+    return {
+        path.relative_to(folder).as_posix(): path
+        for path in paths
+        if path.is_file() and path.resolve() == path
     }
 
 
@@ -129,8 +141,8 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
     curves = dict(zip(metrics.oracles, regrets, strict=True))
     oracles = distinct_oracles(summary)
     ((_, stage),) = run.scenario.stages(max(metrics.last_slot, 1), 1)
-    members = status.members
-    shown = _shown(run, summary, [state for _, state in members])
+    sources = _sources(run, summary, status, stage.source_mu, recent)
+    grid = recent.by_source() if summary["sources"] <= _MOST_SOURCES else recent.by_channel()
     notes = one_line_per_source(summary) + [NEGATIVE_REGRET] * ((summary["regret"] or 0) < 0)
     return {
         "headline": title,
@@ -140,16 +152,11 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
             "notes": notes,
             "folder": str(monitor.recording.folder),
             "files": [name for name in result_files(monitor) if "/" not in name],
-            "sources": _sources(run, summary, members, stage.source_mu, recent, shown),
-            "history": history_data(run.history, shown),
+            "sources": sources,
+            "history": history_data(run.history, [row["source"] - 1 for row in sources["rows"]]),
             "channels": _channels(summary, stage.mu, metrics.world.has_one_mu),
             "regret": {"slot": slots, "against": {name: curves[name] for name in oracles}},
-            "recent": {
-                "slot": recent.slots,
-                "grid": recent.by_source()
-                if summary["sources"] <= _MOST_SOURCES
-                else recent.by_channel(),
-            },
+            "recent": {"slot": recent.slots, "grid": grid},
             "events": [describe_event(event) for event in list(run.events)[-_EVENTS_SHOWN:]],
         },
     }

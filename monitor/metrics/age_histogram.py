@@ -40,11 +40,9 @@ def _count_ages(aoi: Row, success: Row, limit: int, totals: Row, short_ends: Row
                 ends[min(age - 1, longer)] -= 1
             last = age
         sums[m], above[m], highest[m] = sums[m] + total, above[m] + over, max(highest[m], top)
-        deliveries[m], peak_sums[m], latest[m] = (
-            deliveries[m] + delivered,
-            peak_sums[m] + peaks,
-            last,
-        )
+        deliveries[m] += delivered
+        peak_sums[m] += peaks
+        latest[m] = last
 
 
 class AgeHistogram:

@@ -20,20 +20,21 @@ class DownsampledHistory:
         # By stretch and kind: the first such event, and how many there were.
         self.marks: dict[tuple[int, str], tuple[Event, int]] = {}
         self._last_slot = 0
-        self._ages, self._responses = np.full((2, _STRETCHES, sources), NOT_MEASURED, np.int64)
+        # A row per stretch and a column per source; negative where nothing was recorded.
+        self.ages, self.responses_us = np.full((2, _STRETCHES, sources), NOT_MEASURED, np.int64)
 
     def add(self, block: SlotBlock) -> None:
         assert block.times
         self._last_slot = block.first_slot + len(block) - 1
         self._reach(self._last_slot)
         rows, starts = np.unique((block.slots - 1) // self.stretch, return_index=True)
-        for peaks, values in (self._ages, block.aoi), (self._responses, block.times.response):
+        for peaks, values in (self.ages, block.aoi), (self.responses_us, block.times.response):
             peaks[rows] = np.maximum(peaks[rows], np.maximum.reduceat(values, starts))
 
     def add_late(self, late: list[tuple[int, int, int, int]]) -> None:
         for slot, source, response_us, _ in late:
             cell = (slot - 1) // self.stretch, source - 1
-            self._responses[cell] = max(self._responses[cell], response_us)
+            self.responses_us[cell] = max(self.responses_us[cell], response_us)
 
     def add_events(self, events: list[Event]) -> None:
         for event in events:
@@ -49,7 +50,7 @@ class DownsampledHistory:
     def _reach(self, slot: int) -> None:
         while slot > self.stretch * _STRETCHES:
             self.stretch *= 2
-            for peaks in self._ages, self._responses:
+            for peaks in self.ages, self.responses_us:
                 peaks[: _STRETCHES // 2] = np.maximum(peaks[::2], peaks[1::2])
                 peaks[_STRETCHES // 2 :] = NOT_MEASURED
             marks, self.marks = self.marks, {}
@@ -60,11 +61,3 @@ class DownsampledHistory:
         """Where each stretch ends."""
         ends = np.arange(self.stretch, self._last_slot + self.stretch, self.stretch)
         return np.minimum(ends, self._last_slot)
-
-    def highest_ages(self) -> Ints:
-        """A row per stretch and a column per source; negative where no slot was recorded."""
-        return self._ages[: len(self.last_slots())]
-
-    def slowest_responses_us(self) -> Ints:
-        """As `highest_ages`; negative where the source gave no answer."""
-        return self._responses[: len(self.last_slots())]

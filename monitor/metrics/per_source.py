@@ -3,6 +3,7 @@
 It then appears in a run's summary and table, and in a sweep's runs, cells, tables and exports.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -34,7 +35,6 @@ class SourceMetric(NamedTuple):
     format: str = ",.3f"
     applies: Callable[[Scenario], bool] | None = None  # by default, in every scenario
     over_sources: Literal["mean", "max"] | None = "mean"  # None keeps it out of a sweep's cells
-    in_ranking: bool = True  # whether a sweep's table has its column, as a run's does
     needs_every_slot: bool = True  # if so, a gap in the record makes it unknown
     needs_clock: bool = False  # if so, a sweep has it only with slot_ms
 
@@ -52,23 +52,25 @@ class SourceMetric(NamedTuple):
         return float(max(values) if self.over_sources == "max" else np.mean(values))
 
 
-def _in_ms(key: str, compute: Callable[[SourceCounts], Any], **more: Any) -> SourceMetric:
-    return SourceMetric(key, compute, needs_clock=True, in_ranking=False, **more)
+def _mean_ms(sums_us: Any, counts: Ints) -> list[float | None]:
+    return [mean and round(mean, 4) for mean in ratios(sums_us / 1000, counts)]
 
+
+_timed = functools.partial(SourceMetric, needs_clock=True, applies=lambda s: bool(s.slot_ms))
 
 SOURCE_METRICS = [
     SourceMetric(
         "mean_aoi",
         lambda counts: ratios(counts.age_sum, counts.slots),
         label="mean age",
-        in_ranking=False,
         needs_every_slot=False,
     ),
-    _in_ms(
+    SourceMetric(
         "mean_aoi_ms",
-        lambda counts: counts.ages_in_ms.means(),
+        lambda counts: _mean_ms(counts.ages_in_ms.sums_us, counts.slots),
         label="in ms",
         format=",.2f",
+        needs_clock=True,
         needs_every_slot=False,
     ),
     SourceMetric(
@@ -79,12 +81,7 @@ SOURCE_METRICS = [
     ),
     SourceMetric("peak_aoi", lambda counts: ratios(counts.ages.peak_sums, counts.ages.deliveries)),
     SourceMetric(
-        "p99_aoi",
-        lambda counts: counts.ages.p99(),
-        label="p99",
-        format=",.0f",
-        over_sources="max",
-        in_ranking=False,
+        "p99_aoi", lambda counts: counts.ages.p99(), label="p99", format=",.0f", over_sources="max"
     ),
     SourceMetric(
         "max_aoi",
@@ -92,7 +89,6 @@ SOURCE_METRICS = [
         label="max",
         format=",.0f",
         over_sources="max",
-        in_ranking=False,
     ),
     SourceMetric(
         "violation",
@@ -100,19 +96,19 @@ SOURCE_METRICS = [
         label="above {age_limit}",
         format=".2%",
         applies=lambda scenario: bool(scenario.age_limit),
-        in_ranking=False,
     ),
     SourceMetric(
         "attempts_per_delivery", lambda counts: ratios(counts.attempts, counts.ages.deliveries)
     ),
     SourceMetric("oracle_max_aoi", lambda counts: counts.oracle_highest_age, over_sources=None),
-    _in_ms("peak_aoi_ms", lambda counts: counts.ages_in_ms.mean_peaks()),
-    _in_ms("p99_aoi_ms", lambda counts: counts.ages_in_ms.percentile("p99"), over_sources="max"),
-    _in_ms("max_aoi_ms", lambda counts: counts.ages_in_ms.percentile("max"), over_sources="max"),
+    _timed("peak_aoi_ms", lambda c: _mean_ms(c.ages_in_ms.peak_sums_us, c.ages.deliveries)),
+    _timed("p99_aoi_ms", lambda counts: counts.ages_in_ms.percentile("p99"), over_sources="max"),
+    _timed("max_aoi_ms", lambda counts: counts.ages_in_ms.percentile("max"), over_sources="max"),
 ]
 
-# Sweeps were released with their keys and columns in this order. Any other metric follows them.
-_SWEEP_ORDER = (
+# Sweeps were released with these keys and columns, in this order, and with none in their ranking.
+# Any other metric follows them, and has a column in the ranking if it has a label.
+RELEASED_IN_SWEEPS = (
     *("mean_aoi", "peak_aoi", "violation", "attempts_per_delivery", "p99_aoi", "max_aoi"),
     *("p99_aoi_ms", "max_aoi_ms", "mean_aoi_ms", "peak_aoi_ms"),
 )
@@ -121,4 +117,4 @@ _SWEEP_ORDER = (
 def swept_metrics() -> list[SourceMetric]:
     """The metrics that a sweep's cells and exported rows have."""
     by_key = {metric.key: metric for metric in SOURCE_METRICS if metric.over_sources}
-    return [*map(by_key.pop, _SWEEP_ORDER), *by_key.values()]
+    return [*map(by_key.pop, RELEASED_IN_SWEEPS), *by_key.values()]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from monitor.metrics.slot_block import SlotBlock
-from monitor.metrics.sums import BIN_EDGES, ratios
+from monitor.metrics.sums import BIN_EDGES
 from shared.config.scenario import Scenario
 from shared.kernel import Flags, Ints
 from shared.limits import MAX_FEEDBACK_DELAY
@@ -34,16 +34,12 @@ class TimeHistogram:
         below = self._counts[columns, :used].sum(axis=0).cumsum()
         if not below[-1]:
             return None
-        p50, p99 = BIN_EDGES[
-            np.searchsorted(below * 100, [50 * below[-1], 99 * below[-1]])
-        ].tolist()
+        bins = np.searchsorted(below * 100, [50 * below[-1], 99 * below[-1]])
+        p50, p99 = BIN_EDGES[bins].tolist()
         if p99 == BIN_EDGES[-1]:  # the last bin has no upper edge
             p99 = largest
-        return {
-            "p50": min(p50, largest) / 1e3,
-            "p99": min(p99, largest) / 1e3,
-            "max": largest / 1e3,
-        }
+        times = {"p50": p50, "p99": p99, "max": largest}
+        return {name: min(time, largest) / 1e3 for name, time in times.items()}
 
     def by_source(self) -> list[dict[str, float] | None]:
         return [self.figures(slice(index, index + 1)) for index in range(len(self._largest))]
@@ -82,37 +78,24 @@ class AgeInTime:
 
 
 class AgeTimeMetrics:
-    """Age in milliseconds. Lock-step has only the mean, since its times measure only the host."""
+    """Age in time. Lock-step has only the sums, since its times measure only the host."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._clock = AgeInTime(scenario)
         self._histogram = TimeHistogram(scenario.sources) if scenario.slot_ms else None
-        self._sums_us, self._peak_sums_us = np.zeros((2, scenario.sources))
-        self._slots, self._deliveries = np.zeros((2, scenario.sources), np.int64)
+        self.sums_us, self.peak_sums_us = np.zeros((2, scenario.sources))
 
     def add(self, block: SlotBlock) -> None:
         ages = self._clock.microseconds(block)
-        self._slots += len(block)
-        self._sums_us += ages.sum(axis=0)
+        self.sums_us += ages.sum(axis=0)
         if self._histogram:
             self._histogram.add(ages)
-            self._peak_sums_us += (ages * block.success).sum(axis=0)
-            self._deliveries += block.success.sum(axis=0)
-
-    def means(self) -> list[float | None]:
-        return _mean_ms(self._sums_us, self._slots)
-
-    def mean_peaks(self) -> list[float | None]:
-        return _mean_ms(self._peak_sums_us, self._deliveries)
+            self.peak_sums_us += (ages * block.success).sum(axis=0)
 
     def percentile(self, name: str) -> list[float | None]:
-        """`name` is p50, p99 or max."""
-        found = self._histogram.by_source() if self._histogram else [None] * len(self._slots)
-        return [times[name] if times else None for times in found]
-
-
-def _mean_ms(sums_us: Any, counts: Ints) -> list[float | None]:
-    return [mean and round(mean, 4) for mean in ratios(sums_us / 1000, counts)]
+        """In milliseconds. `name` is p50, p99 or max."""
+        assert self._histogram
+        return [times[name] if times else None for times in self._histogram.by_source()]
 
 
 class DelaysNeeded:

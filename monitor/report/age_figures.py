@@ -16,9 +16,8 @@ from monitor.report.style import (
     columns_as_rows,
     line_style,
     log_scale,
-    marker_size,
     new_figure,
-    whole_ticks,
+    points_by_source,
 )
 from monitor.summaries.run_text import worst_first
 from shared.kernel import Ints
@@ -97,13 +96,10 @@ def ages_by_source(summary: dict[str, Any]) -> Chart:
     sources = np.arange(1, summary["sources"] + 1)
     columns = {key: summary[key] for key in ("mean_aoi", "oracle_mean_aoi")}
     ages = np.array(list(columns.values()))
-    for index, label in enumerate(("this run", f"{summary['oracle']} oracle")):
-        style: dict[str, Any] = {"color": PALETTE[index], "markersize": marker_size(len(sources))}
-        axes.plot(sources, ages[index], "ox"[index], label=label, **style)
-    axes.set(xlim=(0.5, len(sources) + 0.5), ylim=(0, 1.08 * ages.max()))
+    points_by_source(axes, {"this run": ages[0], f"{summary['oracle']} oracle": ages[1]}, "ox")
+    axes.set_ylim(0, 1.08 * ages.max())
     if ages[0].max() > max(20, 15 * np.median(ages)):
         log_scale(axes, "y")
-    whole_ticks(axes.xaxis, len(sources))
     caption = "Each source's mean age, beside what the oracle gave it."
     return Chart(figure, columns_as_rows({"source": sources, **columns}), caption, "y")
 

@@ -1,8 +1,9 @@
-"""Figures of a sweep's final regret, or its miss rate, against one of its axes."""
+"""Figures of a sweep's final regret, or its miss rate, against what differs between cells."""
 
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from monitor.report.chart import Chart
-from monitor.report.style import REGRET_LABEL, as_label, line_style, log_scale, marker
-from monitor.summaries.sweep_ranking import is_of_policy
-from monitor.summaries.sweep_text import point_text, value_text
+from monitor.report.style import REGRET_LABEL, as_label, line_style, log_scale, marker, new_figure
+from monitor.summaries.sweep_text import is_of_policy, point_text, value_text
 from shared.config.parsing import suggestion
 from shared.errors import InputError, printable
 
 Cell = dict[str, Any]
+Cells = list[Cell]
 
 INTERVALS = "with 95% intervals that allow for skew"
 
@@ -31,13 +32,13 @@ def _coordinates(cell: Cell) -> dict[str, Any]:
     return {**cell["varied"], **cell["grid"]}
 
 
-def axes_of(cells: list[Cell]) -> list[str]:
+def axes_of(cells: Cells) -> list[str]:
     """The axes of `vary`, then the sweep's own lists that have several values."""
     keys = (key for kind in ("varied", "grid") for cell in cells for key in cell[kind])
     return list(dict.fromkeys(keys))
 
 
-def _panels(cells: list[Cell], axis: str) -> dict[str, list[Cell]]:
+def _panels(cells: Cells, axis: str) -> dict[str, Cells]:
     """The cells whose instances differ in nothing but the axis, by what they hold fixed."""
     groups = defaultdict(list)
     for cell in cells:
@@ -63,7 +64,7 @@ def _has_room(places: Any) -> bool:
     return len(places) < 2 or bool(np.diff(places).min() >= _LEAST_TICK_GAP * np.ptp(places))
 
 
-def number_scale(axes: Axes, values: list[float]) -> None:
+def _number_scale(axes: Axes, values: list[float]) -> None:
     """Logarithmic where the values crowd at the low end. They are the ticks if there is room."""
     positive = [value for value in values if value > 0]
     is_wide = values[0] >= 0 and positive and positive[-1] >= _LOG_FROM_RATIO * positive[0]
@@ -79,13 +80,13 @@ def number_scale(axes: Axes, values: list[float]) -> None:
         axes.set_xticks([], minor=True)
 
 
-def regret_scale(axes: Axes, cells: list[Cell]) -> None:
+def _regret_scale(axes: Axes, cells: Cells) -> None:
     regrets = [cell["regret"]["mean"] for cell in cells]
     if 0 < min(regrets) < max(regrets) / _LOG_REGRET_FROM_RATIO:
         log_scale(axes, "y")
 
 
-def against_oracle(cells: list[Cell]) -> str:
+def against_oracle(cells: Cells) -> str:
     oracles = {cell["oracle"] for cell in cells}
     return f"against {min(oracles)}" if len(oracles) == 1 else "against each instance's oracle"
 
@@ -138,13 +139,13 @@ MISSED = Measure(
 
 
 def _draw(
-    axes: Axes, cells: list[Cell], axis: str, lines: list[str], values: list[Any], measure: Measure
+    axes: Axes, cells: Cells, axis: str, lines: list[str], values: list[Any], measure: Measure
 ) -> None:
     """`lines` and `values` are those of the whole figure, so that its panels agree."""
     is_numeric = _are_numbers(values)
     names = list(map(value_text, values))
     if is_numeric:
-        number_scale(axes, sorted(values))
+        _number_scale(axes, sorted(values))
     else:
         slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if len("".join(names)) > 36 else {}
         axes.set_xticks(range(len(names)), [printable(name, 30) for name in names], **slant)
@@ -166,10 +167,10 @@ def _draw(
         if points:
             add_bars(axes, points, marker=marker(index), **style)
     if measure is REGRET:
-        regret_scale(axes, cells)
+        _regret_scale(axes, cells)
 
 
-def against_axis(cells: list[Cell], axis: str, measure: Measure, page_columns: int | None) -> Chart:
+def against_axis(cells: Cells, axis: str, measure: Measure, page_columns: int | None) -> Chart:
     """A line per policy, and a panel for each of the first points of the other axes."""
     if axis not in (known := axes_of(cells)):
         hint = suggestion(axis, known) if known else "it has none"
@@ -203,3 +204,34 @@ def against_axis(cells: list[Cell], axis: str, measure: Measure, page_columns: i
         caption += f" These are the first {len(shown)} of {len(groups):,} panels."
     may_be_log = "xy" if _are_numbers(values) else "y"
     return Chart(figure, data, caption, may_be_log, against_oracle(cells) * (measure is REGRET))
+
+
+def regret_against(
+    cells: Cells, key: str, label: str, value: Callable[[Cell], float], per_source: bool = False
+) -> Chart:
+    """Final regret against something that differs between instances. `key` names its column."""
+    y_label = "mean regret per source (slots of age)" if per_source else f"mean {REGRET_LABEL}"
+    figure, axes = new_figure(label, y_label)
+    lines, rows = defaultdict(list), []
+    for cell in sorted(cells, key=value):
+        drawn = whole = Estimate.of(cell["regret"])
+        rows.append({key: value(cell), "policy": cell["policy"], **whole.columns("regret")})
+        if per_source:
+            drawn = Estimate.of(cell["regret"], 1 / cell["sources"])
+            rows[-1] |= {f"{k}_per_source": v for k, v in drawn.columns("regret").items()}
+        lines[cell["policy"]].append((value(cell), drawn))
+    for index, (policy, points) in enumerate(lines.items()):
+        add_bars(axes, points, label=as_label(policy), marker=marker(index), **line_style(index))
+    values = sorted(set(map(value, cells)))
+    if any(cell["sources"] > len(cell["mu"]) for cell in cells):  # M and regret span decades
+        _number_scale(axes, values)
+        _regret_scale(axes, cells)
+    else:
+        axes.set_xticks(values)
+    return Chart(figure, rows, f"Mean final regret, {INTERVALS}.", "xy", against_oracle(cells))
+
+
+def spacing(cell: Cell) -> float:
+    """Δ, where the channels are evenly spaced; else the mean gap."""
+    mu = cell["mu"]
+    return round(float(max(mu) - min(mu)) / max(len(mu) - 1, 1), 9)

@@ -1,5 +1,7 @@
 """A figure with its data, and the options applied to it: size, log axes, labels and legend."""
 
+import functools
+import io
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from monitor.report.options import PLAIN, Options
-from monitor.report.style import from_label, log_scale
+from monitor.report.style import LABEL_GUARD, log_scale, own_style
 from shared.config.parsing import suggestion
 from shared.errors import InputError, printable
 
@@ -31,7 +33,7 @@ ChartMakers = dict[str, Callable[[], Chart]]  # by file name; nothing is drawn u
 def _entries(figure: Figure) -> dict[str, Any]:
     """An entry per label, however many panels draw it."""
     return {
-        from_label(label): handle
+        label.removeprefix(LABEL_GUARD): handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
@@ -106,8 +108,19 @@ def draw_all(makers: ChartMakers, options: Options) -> dict[str, Chart]:
     return {name: apply_options(chart, options) for name, chart in charts.items()}
 
 
+def _png(figure: Figure) -> bytes:
+    with own_style(), io.BytesIO() as file:
+        figure.savefig(file, format="png", dpi=110)
+        return file.getvalue()
+
+
 def draw_one(makers: ChartMakers, name: str, options: Options) -> Figure:
+    """For a notebook or a script."""
     if name not in makers:
         hint = printable(suggestion(str(name), makers), 400)
         raise InputError(f"these results have no figure '{printable(name)}'; {hint}")
-    return apply_options(makers[name](), options).figure
+    with own_style():
+        figure = apply_options(makers[name](), options).figure
+    # A notebook knows how to show a figure only once pyplot has chosen a backend.
+    vars(figure)["_repr_png_"] = functools.partial(_png, figure)
+    return figure

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from monitor.metrics.run_metrics import RunMetrics
 from monitor.report.chart import Chart
@@ -15,9 +15,9 @@ from monitor.report.style import (
     as_label,
     columns_as_rows,
     line_style,
-    marker,
-    marker_size,
     new_figure,
+    points_by_source,
+    short_number,
     whole_ticks,
 )
 from monitor.summaries.run_text import distinct_oracles
@@ -77,9 +77,7 @@ def pulls_beside_source_mu(summary: dict[str, Any]) -> Chart:
         whole_ticks(axes.yaxis, sources, most=12)
         if np.all(np.less_equal(mu.shape, _MOST_WRITTEN)):
             for (m, n), value in np.ndenumerate(values):
-                text = (
-                    f"{value:.2f}" if values is mu else EngFormatter(sep="")(float(f"{value:.3g}"))
-                )
+                text = f"{value:.2f}" if values is mu else short_number(float(f"{value:.3g}"))
                 colour = "white" if value > 0.6 * top else "black"
                 axes.text(n + 1, m + 1, text, ha="center", va="center", size=9, color=colour)
     rows = [
@@ -113,16 +111,12 @@ def pulls_beside_mu(summary: dict[str, Any]) -> Chart:
 def response_times(summary: dict[str, Any]) -> Chart:
     figure, axes = new_figure("source", "response time (ms)")
     spreads = summary["timing"]["response_ms_by_source"]
-    columns: dict[str, Any] = {"source": range(1, len(spreads) + 1)}
-    for index, name in enumerate(("p50", "p99", "max")):
-        columns[f"{name}_ms"] = values = [spread[name] if spread else np.nan for spread in spreads]
-        style: dict[str, Any] = {"color": PALETTE[index], "markersize": marker_size(len(spreads))}
-        axes.plot(columns["source"], values, marker(index), label=name, **style)
+    times = {k: [each[k] if each else np.nan for each in spreads] for k in ("p50", "p99", "max")}
+    points_by_source(axes, times)
     if summary["slot_ms"]:
         axes.axhline(summary["slot_ms"], color="black", linestyle="--", label="deadline")
-    axes.set_xlim(0.5, len(spreads) + 0.5)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-    whole_ticks(axes.xaxis, len(spreads))
+    columns = {"source": range(1, len(spreads) + 1)} | {f"{k}_ms": times[k] for k in times}
     rows = [row | {"deadline_ms": summary["slot_ms"] or None} for row in columns_as_rows(columns)]
     caption = "From a slot's opening to the attempt's arrival, late attempts included."
     return Chart(figure, rows, caption, "y")

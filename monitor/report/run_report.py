@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import json
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -9,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from monitor.metrics.slot_block import SlotBlock
 from monitor.report import age_figures, run_figures
-from monitor.report.chart import ChartMakers, draw_all
+from monitor.report.chart import ChartMakers, draw_all, draw_one
 from monitor.report.html_page import Page
 from monitor.report.options import Options
 from monitor.storage.run_store import RunStore
 from monitor.summaries import run_text
-from monitor.summaries.run_summary import RunSummary
+from monitor.summaries.run_summary import RunSummary, read_summary
 from monitor.summaries.run_text import NEGATIVE_REGRET, describe_event, number
 from monitor.summaries.run_warnings import missed_by_fault
 from shared.errors import InputError, printable
@@ -94,11 +96,6 @@ def run_charts(run: PlottedRun, summary: dict[str, Any]) -> ChartMakers:
     return charts | {"response": partial(run_figures.response_times, summary)}
 
 
-def _read_summary(folder: Path) -> RunSummary:
-    with contextlib.closing(RunStore(folder)) as store:
-        return RunSummary(store)
-
-
 def _add_sources(page: Page, summary: dict[str, Any]) -> None:
     page.heading("Sources")
     if caption := run_text.source_caption(summary):
@@ -144,12 +141,9 @@ def report_run(folder: Path, options: Options) -> Path:
             changed.pop(derived, None)
     elif run.scenario.source_mu:
         del changed["mu"]  # the mean of the rows
-    page.facts(
-        [
-            *((key, run_text.abridged(value)) for key, value in changed.items()),
-            ("versions", ", ".join(map(" ".join, run.store.meta["versions"].items()))),
-        ]
-    )
+    texts = {k: printable(json.dumps(v, ensure_ascii=False), 600) for k, v in changed.items()}
+    texts["versions"] = ", ".join(map(" ".join, run.store.meta["versions"].items()))
+    page.facts(texts.items())
     return page.save()
 
 
@@ -179,7 +173,7 @@ def _comparison_row(summary: dict[str, Any]) -> dict[str, str]:
 def report_comparison(folders: Sequence[Path], options: Options) -> Path:
     if options.policies or options.stretch:
         raise InputError("a comparison takes neither policies (for a sweep) nor stretch (one run)")
-    runs = [_read_summary(folder) for folder in folders]
+    runs = [read_summary(folder) for folder in folders]
     page = Page(folders[0] / "comparison.html", f"Comparison of {len(folders)} runs")
     rows, curves = [], {}
     short_names: dict[str, str] = {}
@@ -208,3 +202,10 @@ def report_comparison(folders: Sequence[Path], options: Options) -> Path:
     page.figure("comparison", charts["comparison"])
     page.text(_ABOUT_REGRET)
     return page.save()
+
+
+def plot_run(folder: Path, name: str, options: Options) -> Figure:
+    run = read_run(folder, options)
+    if not (makers := run_charts(run, run.summary())):
+        raise InputError("this run has no stored slot to plot")
+    return draw_one(makers, name, options)

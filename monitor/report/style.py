@@ -22,7 +22,7 @@ _MARKERS = "os^Dv<>P"
 
 _MOST_DECADES = 4  # on each side of 0, where a log axis has to pass through it
 
-_GUARD = "\N{ZERO WIDTH SPACE}"
+LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 _DRAWING = threading.RLock()  # matplotlib has one set of settings for all threads
 
 _SETTINGS: dict[Any, Any] = {
@@ -52,9 +52,9 @@ def new_figure(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     if x_label == "slot" or x_label.endswith(REGRET_LABEL):
-        axes.xaxis.set_major_formatter(_short)
+        axes.xaxis.set_major_formatter(short_number)
     if y_label.endswith(REGRET_LABEL):
-        axes.yaxis.set_major_formatter(_short)
+        axes.yaxis.set_major_formatter(short_number)
     return figure, axes
 
 
@@ -69,15 +69,16 @@ def marker(index: int) -> str:
 
 def as_label(name: str) -> str:
     """A legend leaves out any label that starts with an underscore."""
-    return _GUARD + name
+    return LABEL_GUARD + name
 
 
-def from_label(label: str) -> str:
-    return label.removeprefix(_GUARD)
-
-
-def marker_size(sources: int) -> float:
-    return float(np.clip(35 / np.sqrt(sources), 1.5, 6))
+def points_by_source(axes: Axes, series: Mapping[str, Any], markers: str = _MARKERS) -> None:
+    """Each series has a value per source."""
+    for (label, values), shape, colour in zip(series.items(), markers, PALETTE, strict=False):
+        size = np.clip(35 / np.sqrt(count := len(values)), 1.5, 6)
+        axes.plot(range(1, count + 1), values, shape, label=label, color=colour, markersize=size)
+    axes.set_xlim(0.5, count + 0.5)
+    whole_ticks(axes.xaxis, count)
 
 
 def whole_ticks(axis: Axis, count: int, most: int = 16) -> None:
@@ -91,7 +92,7 @@ def columns_as_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
-def _short(value: float, _place: object = None) -> str:
+def short_number(value: float, _place: object = None) -> str:
     return EngFormatter(sep="")(value) if abs(value) >= 1 else f"{value:g}".replace("-", "−", 1)
 
 
@@ -99,7 +100,7 @@ class _MinorLabels(LogFormatter):
     """Labels between the powers of ten, where an axis spans too few of those."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return _short(x) if super().__call__(x, pos) else ""
+        return short_number(x) if super().__call__(x, pos) else ""
 
 
 def log_scale(axes: Axes, name: str, keep_limits: bool = False) -> None:
@@ -118,6 +119,6 @@ def log_scale(axes: Axes, name: str, keep_limits: bool = False) -> None:
             return
         least = max(sizes.min(), max(-low, high) / 10**_MOST_DECADES)
         set_scale("symlog", linthresh=10 ** math.ceil(math.log10(least)))
-    axis.set_major_formatter(_short)  # its own labels are mathtext, which we leave unparsed
+    axis.set_major_formatter(short_number)  # its own labels are mathtext, which we leave unparsed
     if not keep_limits:
         axes.autoscale(axis="x" if name == "x" else "y")

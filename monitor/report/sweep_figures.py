@@ -1,20 +1,9 @@
-"""The figures of one instance of a sweep, and regret across instances."""
-
-from collections import defaultdict
-from collections.abc import Callable
+"""The figures of one instance of a sweep."""
 
 import numpy as np
 
 from monitor.report.age_figures import ABOUT_THE_BOUND, add_levels
-from monitor.report.axis_figures import (
-    INTERVALS,
-    Cell,
-    Estimate,
-    add_bars,
-    against_oracle,
-    number_scale,
-    regret_scale,
-)
+from monitor.report.axis_figures import INTERVALS, Cells, Estimate, add_bars, against_oracle
 from monitor.report.chart import Chart
 from monitor.report.style import (
     REGRET_LABEL,
@@ -25,8 +14,6 @@ from monitor.report.style import (
     marker,
     new_figure,
 )
-
-Cells = list[Cell]
 
 _LOG_FROM_RATIO = 20
 
@@ -92,33 +79,3 @@ def total_ages(cells: Cells) -> Chart:
     ]
     caption = f"The weighted total age per slot, {INTERVALS}."
     return Chart(figure, rows, caption + (ABOUT_THE_BOUND if levels["lower_bound"] else ""), "y")
-
-
-def regret_against(
-    cells: Cells, key: str, label: str, value: Callable[[Cell], float], per_source: bool = False
-) -> Chart:
-    """Final regret against something that differs between instances. `key` names its column."""
-    y_label = "mean regret per source (slots of age)" if per_source else f"mean {REGRET_LABEL}"
-    figure, axes = new_figure(label, y_label)
-    lines, rows = defaultdict(list), []
-    for cell in sorted(cells, key=value):
-        drawn = whole = Estimate.of(cell["regret"])
-        rows.append({key: value(cell), "policy": cell["policy"], **whole.columns("regret")})
-        if per_source:
-            drawn = Estimate.of(cell["regret"], 1 / cell["sources"])
-            rows[-1] |= {f"{k}_per_source": v for k, v in drawn.columns("regret").items()}
-        lines[cell["policy"]].append((value(cell), drawn))
-    for index, (policy, points) in enumerate(lines.items()):
-        add_bars(axes, points, label=as_label(policy), marker=marker(index), **line_style(index))
-    if any(cell["sources"] > len(cell["mu"]) for cell in cells):  # M and regret span decades
-        number_scale(axes, sorted(set(map(value, cells))))
-        regret_scale(axes, cells)
-    else:
-        axes.set_xticks(sorted(set(map(value, cells))))
-    return Chart(figure, rows, f"Mean final regret, {INTERVALS}.", "xy", against_oracle(cells))
-
-
-def spacing(cell: Cell) -> float:
-    """Δ, where the channels are evenly spaced; else the mean gap."""
-    mu = cell["mu"]
-    return round(float(max(mu) - min(mu)) / max(len(mu) - 1, 1), 9)

@@ -7,12 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from monitor.report import sweep_figures
-from monitor.report.axis_figures import MISSED, REGRET, Cell, against_axis, axes_of
-from monitor.report.chart import Chart, ChartMakers, draw_all
+from matplotlib.figure import Figure
+
+from monitor.analysis.results import Sweep
+from monitor.report import axis_figures, sweep_figures
+from monitor.report.axis_figures import MISSED, REGRET, Cell, Cells, against_axis, axes_of
+from monitor.report.chart import Chart, ChartMakers, draw_all, draw_one
 from monitor.report.html_page import Page
 from monitor.report.options import Options
-from monitor.report.sweep_figures import Cells
 from monitor.storage.sweep_store import SweepStore
 from monitor.summaries.run_text import (
     NEGATIVE_REGRET,
@@ -21,16 +23,20 @@ from monitor.summaries.run_text import (
     number,
     oracle_title,
 )
-from monitor.summaries.sweep_ranking import RANKING_METHOD
-from monitor.summaries.sweep_summary import summarise_sweep
-from monitor.summaries.sweep_text import by_instance, instance_title, ranking_table, with_interval
+from monitor.summaries.sweep_text import (
+    RANKING_METHOD,
+    by_instance,
+    instance_title,
+    ranking_table,
+    with_interval,
+)
 from shared.config.parsing import keyword
 from shared.errors import InputError, printable
 
 _TRENDS: dict[str, tuple[str, Callable[[Cell], float]]] = {
     "sources": ("sources M", lambda cell: cell["sources"]),
     "channels": ("channels N", lambda cell: len(cell["mu"])),
-    "delta": ("spacing Δ of μ", sweep_figures.spacing),
+    "delta": ("spacing Δ of μ", axis_figures.spacing),
     "best_mu": ("best μ", lambda cell: max(cell["mu"])),
 }
 # These keep the page quick to make and small enough to send.
@@ -38,7 +44,7 @@ _MOST_WITH_EVERY_FIGURE = 4
 _MOST_WITH_A_FIGURE = 24
 
 
-def select_policies(summary: dict[str, Any], options: Options) -> dict[str, Any]:
+def _select_policies(summary: dict[str, Any], options: Options) -> dict[str, Any]:
     """The summary with only the cells of the chosen policies."""
     if options.stretch:
         raise InputError("stretch is for the sawtooth of one run, and a sweep keeps no slots")
@@ -66,10 +72,10 @@ def _trend(instances: list[Cells]) -> ChartMakers:
     varying = [key for key, size in sizes.items() if size > 1]
     if len(varying) != 1 or sizes[key := varying[0]] != len(instances):
         return {}
-    return {"trend": partial(sweep_figures.regret_against, cells, key, *_TRENDS[key])}
+    return {"trend": partial(axis_figures.regret_against, cells, key, *_TRENDS[key])}
 
 
-def across_instances(summary: dict[str, Any], options: Options) -> ChartMakers:
+def _across_instances(summary: dict[str, Any], options: Options) -> ChartMakers:
     cells, trend = summary["cells"], _trend(by_instance(summary))
     charts = dict(trend)
     for axis in axes_of(cells):
@@ -90,7 +96,7 @@ def _distribution(folder: Path, cells: Cells) -> Chart:
     return sweep_figures.regret_distribution(cells, regrets)
 
 
-def of_instance(folder: Path, cells: Cells) -> ChartMakers:
+def _of_instance(folder: Path, cells: Cells) -> ChartMakers:
     number = cells[0]["instance"]
     return {
         f"regret-{number}": partial(sweep_figures.regret_bands, cells),
@@ -123,13 +129,12 @@ def _oracle_text(cells: Cells) -> str:
 
 
 def report_sweep(folder: Path, options: Options) -> Path:
-    with contextlib.closing(SweepStore(folder)) as store:
-        summary = select_policies(summarise_sweep(store), options)
-    instances, overview = by_instance(summary), across_instances(summary, options)
+    summary = _select_policies(Sweep(folder).summary, options)
+    instances, overview = by_instance(summary), _across_instances(summary, options)
     makers = dict(overview)
     for index, cells in enumerate(instances[:_MOST_WITH_A_FIGURE]):
         count = None if index < _MOST_WITH_EVERY_FIGURE else 1
-        makers |= itertools.islice(of_instance(folder, cells).items(), count)
+        makers |= itertools.islice(_of_instance(folder, cells).items(), count)
     charts = draw_all(makers, options)
     page = Page(folder / "report.html", "Sweep" if summary["complete"] else "Sweep, INCOMPLETE")
     if not summary["complete"]:
@@ -147,9 +152,23 @@ def report_sweep(folder: Path, options: Options) -> Path:
     for cells in instances:
         page.heading(instance_title(cells[0]))
         page.table(ranking_table(cells))
-        for name in of_instance(folder, cells):
+        for name in _of_instance(folder, cells):
             if name in charts:
                 page.figure(name, charts[name])
         oracles = distinct_oracles(cells[0])[1:]
         page.table(as_table([_causes(cell, oracles) for cell in cells]))
     return page.save()
+
+
+def plot_sweep(sweep: Sweep, axis: str | None, name: str | None, options: Options) -> Figure:
+    summary = _select_policies(sweep.summary, options)
+    if not summary["cells"]:
+        raise InputError("this sweep has no finished run to plot")
+    if axis and name:
+        raise InputError("give an axis or a figure, not both")
+    makers = _across_instances(summary, options)
+    for cells in by_instance(summary):
+        makers |= _of_instance(sweep.folder, cells)
+    if axis and axis not in makers:
+        makers[axis] = partial(against_axis, summary["cells"], axis, REGRET, options.columns)
+    return draw_one(makers, axis or name or next(iter(makers)), options)

@@ -10,6 +10,8 @@ from typing import Any
 from monitor.storage.sqlite_file import SqliteFile, is_busy
 from shared.errors import InputError, TestbedError
 
+_META = "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)"
+
 
 class DatabaseBusy(TestbedError):
     """Another program holds a write lock on the database. Nothing was written."""
@@ -41,10 +43,7 @@ class Database:
             self._file = SqliteFile(path, writable=bool(first_meta))
             if first_meta and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
                 with self._file.transaction():
-                    self._db.execute(
-                        "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)"
-                    )
-                    for statement in schema:
+                    for statement in (_META, *schema):
                         self._db.execute(statement)
                     self._put(**{"format": version} | first_meta)
             rows = self._db.execute("SELECT key, value FROM meta")

@@ -85,9 +85,8 @@ class SweepStore(Database):
 
     def finished(self, cell: int) -> set[int]:
         with self._plain_errors("read"):
-            return {
-                run for (run,) in self._db.execute("SELECT run FROM runs WHERE cell = ?", [cell])
-            }
+            rows = self._db.execute("SELECT run FROM runs WHERE cell = ?", [cell])
+            return {run for (run,) in rows}
 
     def progress(self) -> tuple[int, int]:
         """The runs stored and the runs planned."""

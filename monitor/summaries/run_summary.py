@@ -5,6 +5,7 @@ import itertools
 import json
 import logging
 from collections import deque
+from pathlib import Path
 from typing import Any
 
 from monitor.metrics.history import DownsampledHistory
@@ -120,3 +121,8 @@ class RunSummary(RunCounter):
             if same and last["stopped"]:
                 return str(last["stopped"])
         return "the run is still going, or was killed"
+
+
+def read_summary(folder: Path) -> RunSummary:
+    with contextlib.closing(RunStore(folder)) as store:
+        return RunSummary(store)

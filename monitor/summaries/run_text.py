@@ -1,11 +1,10 @@
 """A run's summary for people: the same words in a terminal, a log and a report."""
 
-import json
 import statistics
 from collections.abc import Iterable
 from typing import Any
 
-from monitor.metrics.per_source import SOURCE_METRICS, SourceMetric
+from monitor.metrics.per_source import SOURCE_METRICS
 from monitor.summaries.run_warnings import CAVEATS, missed_by_fault
 from shared.config.scenario import Scenario
 from shared.errors import printable
@@ -38,10 +37,6 @@ _MOST_LISTED = 16
 
 def number(value: float | None, digits: int = 0) -> str:
     return "-" if value is None else f"{value:,.{digits}f}"
-
-
-def _times_text(times: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:,.2f} ms" for name, value in times.items())
 
 
 def channel_model(scenario: Scenario) -> dict[str, Any]:
@@ -136,17 +131,15 @@ def clock_text(metrics: dict[str, Any]) -> str:
     """Takes a run's summary or a sweep's cell."""
     if not metrics["slot_ms"]:
         return "lock-step"
-    return f"{metrics['slot_ms']:g} ms slots" + " on a virtual clock" * bool(
-        metrics["virtual_time"]
-    )
+    clock = " on a virtual clock" if metrics["virtual_time"] else ""
+    return f"{metrics['slot_ms']:g} ms slots{clock}"
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    clock = clock_text(summary)
     size = f"M={summary['sources']}, N={len(summary['mu'])}"
     idle, turns = sum(summary["idle"]), summary["sources"] * summary["slots"]
     rows = {
-        "setting": f"{size}, seed {summary['seed']}, {clock}",
+        "setting": f"{size}, seed {summary['seed']}, {clock_text(summary)}",
         "mu": channels_text(summary),
         "weights": list_text(summary["weights"], 6),
         "hidden": ", ".join(summary["hide"]),
@@ -159,30 +152,25 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         "fairness": f"{number(summary['fairness'], 4)} (Jain's index of the mean ages)",
         "speed": f"{number(summary['slots_per_second'])} slots/s"
         + " of virtual time" * summary["virtual_time"],
-        **{
-            name: _times_text(summary["timing"][f"{name}_ms"] or {})
-            for name in ("response", "decision", "lateness")
-        },
-        "trace": summary["trace_sha256"],
     }
+    for name in ("response", "decision", "lateness"):
+        times = summary["timing"][f"{name}_ms"] or {}
+        rows[name] = ", ".join(f"{key} {value:,.2f} ms" for key, value in times.items())
+    rows["trace"] = summary["trace_sha256"]
     return [(name, text) for name, text in rows.items() if text]
-
-
-def _has_column(metric: SourceMetric, values: list[Any] | None) -> bool:
-    """A metric that applies only in some scenarios has no column in the others."""
-    return values is not None and (not metric.applies or any(v is not None for v in values))
 
 
 def _columns(summary: dict[str, Any]) -> dict[str, tuple[list[Any], str]]:
     """By title, each source's value and its format. An empty list has no column."""
-    rows = summary["source_mu"]
     return {
         "weight": (summary["weights"], "g"),
-        "best mu": ([max(row) for row in rows], ".3g"),
+        "best mu": ([max(row) for row in summary["source_mu"]], ".3g"),
         **{
             metric.label.format_map(summary): (summary[metric.key], metric.format)
             for metric in SOURCE_METRICS
-            if metric.label and _has_column(metric, summary.get(metric.key))
+            if metric.label and metric.key in summary
+            # A metric that applies only in some scenarios has no column in the others.
+            if not metric.applies or any(value is not None for value in summary[metric.key])
         },
         "idle": (summary["idle"] if any(summary["idle"]) else [], ",.0f"),
         "missed": (missed_by_fault(summary), ",.0f"),
@@ -262,7 +250,3 @@ def describe(summary: dict[str, Any]) -> str:
     if (summary["regret"] or 0) < 0:
         notes.append(NEGATIVE_REGRET)
     return "\n".join([headline(summary), *(f"  {line}".rstrip() for line in lines), *notes])
-
-
-def abridged(value: object) -> str:
-    return printable(json.dumps(value, ensure_ascii=False), 600)

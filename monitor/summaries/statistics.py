@@ -1,5 +1,6 @@
-"""One metric over many runs: its mean, its quantiles, and an interval that allows for skew."""
+"""A metric over many runs: its mean, quantiles, an interval that allows for skew, and t-tests."""
 
+import itertools
 import math
 from array import array
 from collections.abc import Collection
@@ -114,3 +115,27 @@ def dominant_runs(values: Collection[float]) -> int:
     ordered = np.sort(np.fromiter(values, float))[::-1]
     outweigh = ordered[: len(ordered) // _ONE_IN].cumsum() > np.abs(ordered).sum() / 2
     return int(outweigh.argmax()) + 1 if outweigh.any() else 0
+
+
+def _paired_p(first: dict[int, int], second: dict[int, int]) -> float:
+    """A paired t-test: runs with one seed met the same channels."""
+    from scipy.special import stdtr
+
+    gaps = np.array([first[seed] - second[seed] for seed in first if seed in second])
+    if len(gaps) < 2 or not gaps.any():
+        return 1.0
+    error = gaps.std(ddof=1) / math.sqrt(len(gaps))
+    return float(2 * stdtr(len(gaps) - 1, -abs(gaps.mean()) / error)) if error else 0.0
+
+
+def significant_pairs(regrets: dict[int, dict[int, int]]) -> set[tuple[int, int]]:
+    """The pairs of keys that differ, with Holm's correction for testing them all."""
+    tests = sorted(
+        (_paired_p(regrets[a], regrets[b]), a, b) for a, b in itertools.combinations(regrets, 2)
+    )
+    found: set[tuple[int, int]] = set()
+    for place, (p, a, b) in enumerate(tests):
+        if p > LEVEL / (len(tests) - place):
+            break
+        found |= {(a, b), (b, a)}
+    return found

@@ -18,10 +18,9 @@ from monitor.summaries.run_warnings import (
     TOO_SLOW_FOR_ANY_DELAY,
     is_shut_out,
 )
-from monitor.summaries.statistics import FEW_RUNS, Means, Sample, dominant_runs
-from monitor.summaries.sweep_ranking import is_of_policy, policies_beaten
+from monitor.summaries.statistics import FEW_RUNS, Means, Sample, dominant_runs, significant_pairs
 from monitor.summaries.sweep_text import describe_sweep as describe_sweep
-from monitor.summaries.sweep_text import instance_title
+from monitor.summaries.sweep_text import instance_title, is_of_policy
 from shared.config.scenario import Scenario
 from shared.limits import MAX_FEEDBACK_DELAY
 from shared.model.closed_forms import EXACT_ROTATION_SOURCES
@@ -29,6 +28,7 @@ from shared.model.oracles import ORACLES, oracles_of
 from shared.model.world import World
 
 _SAMPLED = "collisions", "total_aoi", "oracle_total_aoi", "fairness", "miss_rate"
+_OF_CURVE = "mean", "sd", "ci95", "median", "low", "high"
 
 
 def _ranges(world: World, curve_slots: list[int]) -> dict[str, tuple[Any, Any]]:
@@ -50,12 +50,6 @@ def _ranges(world: World, curve_slots: list[int]) -> dict[str, tuple[Any, Any]]:
 def miss_rate(run: dict[str, Any]) -> float:
     """The share of all sources' slots that were missed, and not idle."""
     return float(sum(run["missed"]) - sum(run["idle"])) / (len(run["missed"]) * int(run["slots"]))
-
-
-def _curve(statistics: dict[str, Any]) -> dict[str, Any]:
-    low, high = statistics["interval"] or (None, None)
-    kept = {key: statistics[key] for key in ("mean", "sd", "ci95", "median")}
-    return kept | {"low": low, "high": high}
 
 
 def _has_starved(run: dict[str, Any]) -> bool:
@@ -95,42 +89,39 @@ def _summarise_cell(
     world = World(scenario)
     oracle, ranges = oracles_of(world)[0], _ranges(world, slots)
     statistics = {key: sample.statistics(*ranges[key]) for key, sample in samples.items()}
-    return (
-        {
-            "cell": index + 1,
-            "policy": cell.label,
-            "parameters": scenario.parameters,
-            "varied": cell.varied,
-            "grid": cell.grid,
-            "series": cell.series or cell.label,
-            "sources": scenario.sources,
-            "mu": list(scenario.mu),
-            **channel_model(scenario),
-            "best_rotation_exact": scenario.sources <= EXACT_ROTATION_SOURCES,
-            "slots": scenario.slots,
-            "slot_ms": scenario.slot_ms,
-            "virtual_time": scenario.virtual_time,
-            "delay_needed": max(delays) or None,
-            "seed": scenario.seed,
-            "runs": len(regrets),
-            "shuffle": cell.shuffle,
-            "compiled": None if None in compiled else any(compiled),
-            "audited": store.passed_audit(index) is not None,
-            "caveats": sorted(caveats),
-            "oracle": oracle,
-            "age_limit": scenario.age_limit,
-            "regret": statistics[oracle],
-            "regret_against": {name: statistics[name] for name in ORACLES},
-            **{key: statistics[key] for key in _SAMPLED},
-            **{key: means[key].mean for key in averaged},
-            "wasted": {
-                key: means[key].mean for key in ("lost_collisions", "outside_best", "missed")
-            },
-            "curve": {"slot": slots, **_curve(statistics["curve"] or {})},
-        },
-        regrets,
-        starving,
-    )
+    curve = statistics["curve"] or {}
+    curve["low"], curve["high"] = curve["interval"] or (None, None)
+    entry = {
+        "cell": index + 1,
+        "policy": cell.label,
+        "parameters": scenario.parameters,
+        "varied": cell.varied,
+        "grid": cell.grid,
+        "series": cell.series or cell.label,
+        "sources": scenario.sources,
+        "mu": list(scenario.mu),
+        **channel_model(scenario),
+        "best_rotation_exact": scenario.sources <= EXACT_ROTATION_SOURCES,
+        "slots": scenario.slots,
+        "slot_ms": scenario.slot_ms,
+        "virtual_time": scenario.virtual_time,
+        "delay_needed": max(delays) or None,
+        "seed": scenario.seed,
+        "runs": len(regrets),
+        "shuffle": cell.shuffle,
+        "compiled": None if None in compiled else any(compiled),
+        "audited": store.passed_audit(index) is not None,
+        "caveats": sorted(caveats),
+        "oracle": oracle,
+        "age_limit": scenario.age_limit,
+        "regret": statistics[oracle],
+        "regret_against": {name: statistics[name] for name in ORACLES},
+        **{key: statistics[key] for key in _SAMPLED},
+        **{key: means[key].mean for key in averaged},
+        "wasted": {key: means[key].mean for key in ("lost_collisions", "outside_best", "missed")},
+        "curve": {"slot": slots, **{key: curve[key] for key in _OF_CURVE}},
+    }
+    return entry, regrets, starving
 
 
 def _cell_warnings(
@@ -191,15 +182,22 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
             instances[_instance(cell)].append(index)
     cells, warnings = [], list[str]()
     for instance, indices in enumerate(instances.values(), 1):
-        entries, regrets = [], []
+        entries, ranked = {}, {}
         for index in indices:
             entry, by_seed, starving = _summarise_cell(store, index)
             warnings += _cell_warnings(entry, store.passed_audit(index), by_seed, starving)
-            entries.append(entry)
-            regrets.append(by_seed)
-        scenario, title = store.cells[indices[0]].scenario, instance_title(entries[0])
-        warnings += [f"{each} ({title})" for each in _delay_warnings(scenario, entries)]
-        for entry, beaten in zip(entries, policies_beaten(entries, regrets), strict=True):
+            entries[index] = entry
+            if not entry["caveats"]:
+                ranked[index] = by_seed
+        scenario, title = store.cells[indices[0]].scenario, instance_title(entries[indices[0]])
+        warnings += [f"{each} ({title})" for each in _delay_warnings(scenario, [*entries.values()])]
+        differing = significant_pairs(ranked)
+        for index, entry in entries.items():
+            beaten = [
+                other["policy"]
+                for rival, other in entries.items()
+                if (index, rival) in differing and other["regret"]["mean"] > entry["regret"]["mean"]
+            ]
             cells.append(entry | {"instance": instance, "significantly_better_than": beaten})
     stored, planned = store.progress()
     return {

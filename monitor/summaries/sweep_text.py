@@ -4,7 +4,7 @@ import itertools
 import json
 from typing import Any
 
-from monitor.metrics.per_source import swept_metrics
+from monitor.metrics.per_source import RELEASED_IN_SWEEPS, swept_metrics
 from monitor.summaries.run_text import (
     aligned,
     as_table,
@@ -13,11 +13,19 @@ from monitor.summaries.run_text import (
     list_text,
     number,
 )
-from monitor.summaries.sweep_ranking import RANKING_METHOD, is_of_policy
 from shared.errors import printable
 from shared.model.oracles import ROUND_ROBIN
 
+RANKING_METHOD = (
+    "In brackets: a 95% interval for the mean, which allows for skew. The median is of regret. "
+    "Significance: paired t-tests on regret at 5%, Holm-corrected within each instance."
+)
 _VALUE_CHARS = 120
+
+
+def is_of_policy(axis: str) -> bool:
+    """Cells that differ only along such axes meet the same channels, and are ranked together."""
+    return axis.partition(".")[0] == "policy"
 
 
 def by_instance(summary: dict[str, Any]) -> list[list[dict[str, Any]]]:
@@ -70,7 +78,7 @@ def _ranking_row(cell: dict[str, Any]) -> dict[str, str]:
         "missed, %": with_interval(cell["miss_rate"], 2, 100) if cell["slot_ms"] else "",
     }
     for metric in swept_metrics():
-        if metric.label and metric.in_ranking:
+        if metric.label and metric.key not in RELEASED_IN_SWEEPS:
             value = metric.combined(cell.get(metric.key))
             title = f"{metric.label.format_map(cell)}, {metric.over_sources} of sources"
             row[title] = "" if value is None else format(value, metric.format)
@@ -88,10 +96,7 @@ def ranking_table(cells: list[dict[str, Any]]) -> list[list[str]]:
 def describe_sweep(summary: dict[str, Any]) -> str:
     lines = []
     for cells in by_instance(summary):
-        lines += [
-            instance_title(cells[0]),
-            *(f"  {row}" for row in aligned(ranking_table(cells))),
-            "",
-        ]
+        rows = (f"  {row}" for row in aligned(ranking_table(cells)))
+        lines += [instance_title(cells[0]), *rows, ""]
     warnings = [f"warning: {warning}" for warning in summary["warnings"]]
     return "\n".join([*lines, RANKING_METHOD, *warnings])

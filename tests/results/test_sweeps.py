@@ -10,7 +10,7 @@ import aoi_testbed
 from aoi_testbed.sweeps.plan import plan_cells
 from monitor import load_sweep
 from monitor.storage.sweep_store import SweepStore
-from monitor.summaries.sweep_ranking import significant_pairs
+from monitor.summaries.statistics import significant_pairs
 from shared.system.ports import LOOPBACK, claim_port
 from support.basics import ROOT, until
 from support.mqtt import is_listening
