@@ -64,9 +64,7 @@ class Episode:
         self._outcomes = [(0, False, False)] * scenario.sources
         silence = [0] * scenario.sources
         self._chosen = collections.deque([silence] * scenario.feedback_delay)  # for slots to come
-        self._uncounted: list[
-            tuple[Any, ...]
-        ] = []  # per slot, its row of each array of a SlotBlock
+        self._uncounted: list[tuple[Any, ...]] = []  # per slot, its row of each SlotBlock array
         while not (self.awake() or self.is_over):
             self.play(silence)
 

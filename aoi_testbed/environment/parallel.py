@@ -14,19 +14,17 @@ from pettingzoo import ParallelEnv
 
 from aoi_testbed.environment.episode import Episode, Vector, observation_space
 from aoi_testbed.inputs.declarations import checked_keywords
-from aoi_testbed.inputs.k7 import TRACE_KEYS
 from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
 from shared import limits
+from shared.config.fields import declared_in
 from shared.config.scenario import Scenario, build_scenario
 from shared.errors import InputError, printable
 from shared.model.seeds import digest
 from shared.system.files import user_path
 
-# Any other key is refused, so a new setting cannot be ignored here by oversight.
-_KEYS = (
-    *("sources", "mu", "source_mu", "slots", "seed", "collision", "mu_changes", "bursts"),
-    *("weights", "hide", "feedback_delay", "age_limit", *TRACE_KEYS),
-)
+# The keys of the model, which are those that a sweep without a clock uses. All others are refused.
+_KEYS = {key for key, each in declared_in(Scenario).items() if each.setting.in_sweep == "used"}
+_KEYS -= {"policy", "slot_ms"}
 _copies_made = collections.Counter[tuple[int, str]]()  # by the original's `_origin`
 
 _Infos = dict[str, dict[str, Any]]

@@ -18,7 +18,7 @@ from shared.config.scenario import Scenario
 from shared.kernel import Flags
 from shared.model.collisions import COLLISION_RULES
 from shared.model.draws import ChannelDraws
-from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules
+from shared.model.slot import ModelState, SlotDraws, SlotResult
 
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
 _REPEATED_CHOICES = 600
@@ -34,7 +34,7 @@ class Simulation:
         self._draws = ChannelDraws(scenario)
         world = self.metrics.world
         self._collision_rule = COLLISION_RULES[scenario.collision]
-        self._rules, self._state = SlotRules.of(world), ModelState.of(world)
+        self._rules, self._state = world.slot_rules(), ModelState.of(world)
         self._chosen = np.zeros((scenario.feedback_delay + 1, scenario.sources), np.int64)
 
     def advance(self, count: int, unheard: Flags | None = None) -> None:

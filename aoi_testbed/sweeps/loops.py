@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from aoi_testbed.sweeps import compiler
-from aoi_testbed.sweeps.compiler import CHOOSE, GAVE_UP, OBSERVE, call_policy
-from aoi_testbed.sweeps.jit import COMPILING
+from aoi_testbed.sweeps.compiler import CHOOSE, COMPILING, GAVE_UP, OBSERVE, call_policy
 from shared.kernel import Flags, Ints, Row, in_python, kernel
-from shared.model.collisions import CollisionRule
-from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules, play_slot
+from shared.model.collisions import CollisionRule, SlotRules
+from shared.model.slot import ModelState, SlotDraws, SlotResult, play_slot
 
 ALL_PLAYED = -1
 

@@ -17,6 +17,7 @@ from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, LineUp, SweepKeys
 from monitor.storage.sweep_store import Cell
 from shared import limits
 from shared.config import parsing
+from shared.config.fields import declared_in
 from shared.config.policy_spec import Dotted, PolicySpec, Value, line_up_label
 from shared.config.scenario import Scenario, build_scenario
 from shared.config.validation import validated
@@ -25,7 +26,11 @@ from source_agent.loading import checked_spec, full_spec
 
 log = logging.getLogger(__name__)
 
-_SIZE_KEYS = {"sources", "mu", "source_mu", "weights"}
+_SIZE_KEYS = {"sources", "mu"} | {
+    key
+    for key, declared in declared_in(Scenario).items()
+    if declared.setting.per_source and declared.setting.per_source.sets_sources
+}
 
 
 class _Instance(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from aoi_testbed.sweeps import loops
-from aoi_testbed.sweeps.compiler import CompiledPolicy, NotCompiled, why_not_compiled
-from aoi_testbed.sweeps.jit import COMPILING
+from aoi_testbed.sweeps.compiler import COMPILING, CompiledPolicy, NotCompiled, why_not_compiled
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Scenario
 from shared.model.collisions import CollisionRule

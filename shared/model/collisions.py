@@ -10,12 +10,20 @@ from typing import NamedTuple
 from shared.kernel import Row, kernel
 
 
+class SlotRules(NamedTuple):
+    """What the slot step and a collision rule need of the scenario, in a form that compiles."""
+
+    hides_collisions: bool
+    sleeps: Row  # by source: the first slots, which it does not count
+
+
 class Contest(NamedTuple):
     """What a collision rule may look at in one slot."""
 
     choices: Row  # by source
     contenders: Row  # by channel: how many sources picked it. A rule may overwrite this
     lots: Row  # by channel: a uniform draw in [0, 1)
+    rules: SlotRules
 
 
 CollisionRule = Callable[[Contest, Row], None]

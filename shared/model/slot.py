@@ -9,19 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shared.kernel import Row, kernel
-from shared.model.collisions import CollisionRule, Contest
+from shared.model.collisions import CollisionRule, Contest, SlotRules
 from shared.model.world import World
-
-
-class SlotRules(NamedTuple):
-    """What holds for a whole run."""
-
-    hides_collisions: bool
-    sleeps: Row  # by source: the first slots, which it does not count
-
-    @classmethod
-    def of(cls, world: World) -> "SlotRules":
-        return cls("collisions" in world.scenario.hide, np.array(world.sleeps))
 
 
 class SlotDraws(NamedTuple):
@@ -89,7 +78,7 @@ def play_slot(
         if choice:
             contenders[choice - 1] += 1
 
-    collision_rule(Contest(choices, contenders, draws.lots), result.acquired)
+    collision_rule(Contest(choices, contenders, draws.lots, rules), result.acquired)
     deliver(draws.states, draws.tiers, state.ages, result)
 
     for m in range(len(choices)):

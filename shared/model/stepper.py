@@ -5,9 +5,9 @@ from typing import Any
 
 from shared.config.scenario import Scenario
 from shared.kernel import as_lists
-from shared.model.collisions import COLLISION_RULES
+from shared.model.collisions import COLLISION_RULES, SlotRules
 from shared.model.draws import ChannelDraws
-from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules, play_slot
+from shared.model.slot import ModelState, SlotDraws, SlotResult, play_slot
 from shared.model.world import World
 
 _DRAWN_AT_ONCE = 64
@@ -18,7 +18,7 @@ class ModelStepper:
         self.world = World(scenario)
         self.played = 0
         self.state: ModelState = as_lists(ModelState.of(self.world))
-        self._rules: SlotRules = as_lists(SlotRules.of(self.world))
+        self._rules: SlotRules = as_lists(self.world.slot_rules())
         self._collision_rule = COLLISION_RULES[scenario.collision]
         self._channel_draws = ChannelDraws(scenario)
         self._bookmark = self._channel_draws.bookmark()  # before the latest slots were drawn

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shared.config.scenario import Rows, Scenario
+from shared.model.collisions import SlotRules
 from shared.model.seeds import digest
 
 
@@ -52,6 +53,13 @@ class World:
             return [0] * scenario.sources
         draws = (digest(scenario.seed, f"sleep/{m + 1}") for m in range(scenario.sources))
         return [int.from_bytes(draw, "big") % scenario.sources for draw in draws]
+
+    def slot_rules(self) -> SlotRules:
+        scenario = self.scenario
+        return SlotRules(
+            hides_collisions="collisions" in scenario.hide,
+            sleeps=np.array(self.sleeps),
+        )
 
     def number_told(self, source: int) -> int:
         return 1 if "number" in self.scenario.hide else source

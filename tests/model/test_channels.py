@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from shared.config.scenario import build_scenario
-from shared.model.collisions import COLLISION_RULES
+from shared.model.collisions import COLLISION_RULES, SlotRules
 from shared.model.draws import ChannelDraws
-from shared.model.slot import ModelState, SlotDraws, SlotResult, SlotRules, play_slot
+from shared.model.slot import ModelState, SlotDraws, SlotResult, play_slot
 
 
 def draws(count, **settings):

@@ -8,7 +8,7 @@ import numba
 import pytest
 
 from aoi_testbed.sweeps import digest
-from aoi_testbed.sweeps.jit import compiled
+from aoi_testbed.sweeps.compiler.build import compiled
 from monitor import load_sweep
 from shared.config.scenario import build_scenario
 from support.basics import ROOT

@@ -16,6 +16,7 @@ The rest of the testbed uses only the names below. Importing them does not load 
 """
 
 from aoi_testbed.sweeps.compiler.build import (
+    COMPILING,
     CompiledPolicy,
     call_policy,
     compile_kernel,
@@ -26,6 +27,7 @@ from aoi_testbed.sweeps.compiler.translation import CHOOSE, GAVE_UP, OBSERVE
 
 __all__ = [
     "CHOOSE",
+    "COMPILING",
     "GAVE_UP",
     "OBSERVE",
     "CompiledPolicy",

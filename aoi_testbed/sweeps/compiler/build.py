@@ -7,6 +7,8 @@ import importlib.util
 import os
 import re
 import sys
+import threading
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -18,10 +20,32 @@ from aoi_testbed.sweeps.compiler.fields import FieldType
 from aoi_testbed.sweeps.compiler.policy_text import NotCompiled
 from aoi_testbed.sweeps.compiler.translation import OBSERVE, RELEASE, Translation, is_held_outside
 from aoi_testbed.sweeps.digest import modules_digest
-from aoi_testbed.sweeps.jit import compiled
 from shared.errors import TestbedError
 from shared.system.files import write_text
 from source_agent.policy import Policy
+
+COMPILING = threading.RLock()  # a Dask worker has several threads
+
+
+def compiled(function: Callable[..., Any], signature: Any, for_c: bool = False) -> Any:
+    """With `for_c`, other compiled code can call the result. A damaged cache is no error."""
+    import numba
+
+    decorator = numba.cfunc if for_c else numba.njit
+
+    def build(cache: bool) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", numba.NumbaWarning)
+            return decorator(signature, cache=cache)(function)
+
+    try:
+        return build(cache=True)
+    except numba.NumbaError:
+        raise
+    except Exception:  # no folder to write in, a full disk, or a file that cannot be unpickled
+        with contextlib.suppress(Exception):
+            numba.njit(cache=True)(function).recompile()  # empties the index, for the next process
+        return build(cache=False)
 
 
 @functools.cache
