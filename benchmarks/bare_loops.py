@@ -16,8 +16,8 @@ import paho.mqtt.client as mqtt
 
 from harness import bare_mosquitto
 from shared.mqtt import event_loop, packets
-from shared.mqtt.connection import logged_in
 from shared.mqtt.endpoint import Endpoint
+from shared.mqtt.socket_connection import logged_in
 from shared.system.ports import LOOPBACK
 
 SOURCES = 3

@@ -17,7 +17,7 @@ DRAWS = 4000
 def population() -> np.ndarray:
     keys = {"sources": 2, "mu": (0.8, 0.75, 0.7, 0.65), "policy": "dl-ts-aa", "slots": 20_000}
     runs = (simulate(Scenario(**keys, seed=seed)) for seed in range(1, 2001))
-    return np.array([run.figures()["regret"] for run in runs])
+    return np.array([run.as_dict()["regret"] for run in runs])
 
 
 def judge(regrets: list[int], truth: float) -> tuple[bool, ...]:

@@ -80,7 +80,7 @@ def stressed(policy: str, disturb: Callable, change: Callable | None = None) -> 
         settings = {"mu": mu.tolist(), "mu_changes": changes, "policy": policy, "seed": seed}
         scenario = build_scenario(settings)
         disturb(simulation := Simulation(scenario, CompiledSources(scenario)), seed)
-        regrets.append(simulation.metrics.figures()["regret"])
+        regrets.append(simulation.metrics.as_dict()["regret"])
     return interval(regrets)
 
 

@@ -78,7 +78,7 @@ def thousand(sources: int = 1000, policy: str = "aloha") -> None:
     few.append(at_thirty())
     gone = sum(agent["absences"] for agent in summary["agents"])
     verdict("sources gone", gone, "0", not gone)
-    swept = simulate(build_scenario(aoi_testbed.load_run(run.out).scenario)).figures()
+    swept = simulate(build_scenario(aoi_testbed.load_run(run.out).scenario)).as_dict()
     differs = summary["trace_sha256"] != swept["trace_sha256"]
     verdict("traces unlike the sweep's", differs, "0", not differs)
     many = microseconds_per_source_slot(summary)

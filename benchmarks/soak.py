@@ -69,7 +69,7 @@ if __name__ == "__main__":
     verdict("slots stored", counts[1], "each once", counts == (3 * SLOTS, SLOTS, 1, SLOTS))
     arrays = stored.arrays()
     played = trace_bytes(*(arrays[key][:CLEAN_SLOTS] for key in ("channel", "acquired", "success")))
-    clean = simulate(Scenario(slots=CLEAN_SLOTS)).figures()["trace_sha256"]
+    clean = simulate(Scenario(slots=CLEAN_SLOTS)).as_dict()["trace_sha256"]
     is_same = hashlib.sha256(played).hexdigest() == clean
     verdict("slots before the first scheduled fault", CLEAN_SLOTS, "the clean trace", is_same)
 

@@ -48,7 +48,7 @@ def measure(scenario, runs: int) -> tuple[float, int]:
     """Total age over max-weight's, and the runs with a starved source."""
     ours = theirs = starved = 0
     for seed in range(1, runs + 1):
-        figures = simulate(scenario.model_copy(update={"seed": seed})).figures()
+        figures = simulate(scenario.model_copy(update={"seed": seed})).as_dict()
         ours += figures["total_aoi"]
         theirs += figures["total_aoi"] - figures["regret_against"]["max-weight"] / scenario.slots
         starved += bool(starved_sources(figures | {"mu": scenario.mu}))

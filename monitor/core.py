@@ -30,10 +30,10 @@ class Monitor(Node):
     ) -> None:
         """With `stay` the monitor outlives a run, and records the next one too."""
         super().__init__(topics.status, topics.record)
-        self.recording: RunRecorder | None = None
+        self.recorder: RunRecorder | None = None
         self.status: Status | None = None
         self.finished = False
-        self.is_unheard = False
+        self.is_broker_silent = False
         self._control = topics.control
         self._start_recording = start_recording
         self._join_timeout_s = join_timeout_s
@@ -49,8 +49,8 @@ class Monitor(Node):
         if message is None:
             return
         if isinstance(message, Status) and message.phase == "starting":
-            if message.run == self._run and self.recording and not self.finished:  # a restart
-                self.send(self._control, Stored(run=message.run, batches=self.recording.batches))
+            if message.run == self._run and self.recorder and not self.finished:  # a restart
+                self.send(self._control, Stored(run=message.run, batches=self.recorder.batches))
             return
         if message.run != self._run and not self._switch_to(message.run, now):
             return
@@ -62,9 +62,9 @@ class Monitor(Node):
         except TestbedError as error:
             self._fail_run(str(error))
             return
-        batches = self.recording.batches if self.recording else None
+        batches = self.recorder.batches if self.recorder else None
         self.send(self._control, Stored(run=message.run, batches=batches))
-        if self.recording and self.recording.is_closed:
+        if self.recorder and self.recorder.is_closed:
             self._finish()
             if isinstance(message, Status) and message.phase == "ended" and not self._stay:
                 self._exit()
@@ -73,12 +73,12 @@ class Monitor(Node):
         self._silence.broken(now)
 
     def _switch_to(self, run: str, now: float) -> bool:
-        if self.recording:
+        if self.recorder:
             if not self._stay or self._silence.seconds(now) < _SILENT_AFTER_S:
                 return False
             self._finish("the channel broker was replaced by another run's")
-            self.recording.close()
-        self._run, self.recording, self.status, self.finished = run, None, None, False
+            self.recorder.close()
+        self._run, self.recorder, self.status, self.finished = run, None, None, False
         return True
 
     def _take(self, message: Status | Header | Batch) -> None:
@@ -86,52 +86,54 @@ class Monitor(Node):
             if message.phase != "ended" or not self.status:  # by then the sources are leaving
                 self.status = message
         elif isinstance(message, Header):
-            self.recording = self.recording or self._start_recording(message)
-        elif self.recording and message.number == self.recording.batches:
-            self.recording.append(message)
+            self.recorder = self.recorder or self._start_recording(message)
+        elif self.recorder and message.number == self.recorder.batches:
+            self.recorder.append(message)
             self.finished = False
 
     def _finish(self, cut_short: str | None = None) -> None:
-        if self.recording and not self.finished:
+        if self.recorder and not self.finished:
             self.finished = True
             if cut_short:
-                self.recording.mark_incomplete(cut_short)
-            self._on_finish(self.recording)
+                self.recorder.mark_incomplete(cut_short)
+            self._on_finish(self.recorder)
 
     def _exit(self) -> None:
-        assert self.recording
-        self.ending = NodeExit(COMPLETE if self.recording.account.summary()["complete"] else FAILED)
+        assert self.recorder
+        self.ending = NodeExit(
+            COMPLETE if self.recorder.run_summary.summary()["complete"] else FAILED
+        )
 
     def _fail_run(self, error: str) -> None:
-        if self._run and self.recording:
+        if self._run and self.recorder:
             self.send(self._control, Stop(run=self._run, reason=f"the monitor failed: {error}"))
-            self.recording.mark_incomplete(error)
+            self.recorder.mark_incomplete(error)
         self.fail(error)
 
     def tick(self, now: float) -> None:
         self.wake_at = now + _TICK_S
         silent_s = self._silence.seconds(now)
-        self.is_unheard = silent_s > _SILENT_AFTER_S
+        self.is_broker_silent = silent_s > _SILENT_AFTER_S
         if self.finished:
-            if not self._stay and self.is_unheard:
+            if not self._stay and self.is_broker_silent:
                 self._exit()
             return
         timeout_s = self._join_timeout_s
-        if self.recording:
-            scenario = self.recording.account.scenario
+        if self.recorder:
+            scenario = self.recorder.run_summary.scenario
             timeout_s = scenario.bounded(scenario.peer_timeout_s)
         if silent_s > timeout_s:
             cause = self.server_trouble or "nothing heard from the channel broker"
             self.stop(f"the monitor gave up after {silent_s:.0f} s: {cause}", now)
-            if self._stay and self.recording:
+            if self._stay and self.recorder:
                 self.ending = None  # the dashboard goes on showing what was stored
         elif silent_s > _REMIND_AFTER_S and not self._reminded:
             self._reminded = True
             log.info("the monitor is waiting for the channel broker")
-        elif self.recording and now >= self._summary_at:
+        elif self.recorder and now >= self._summary_at:
             self._summary_at = now + _SUMMARY_EVERY_S
             try:
-                self.recording.account.write_summary()
+                self.recorder.run_summary.write_summary()
             except TestbedError as error:
                 self._fail_run(str(error))
 

@@ -44,8 +44,8 @@ class RunRecorder:
             raise TestbedError(f"{folder} already holds another run")
         if self.batches < header.confirmed:
             raise TestbedError(lacking)
-        self.account = RunSummary(self._store)
-        self.account.write_summary()
+        self.run_summary = RunSummary(self._store)
+        self.run_summary.write_summary()
 
     @property
     def batches(self) -> int:
@@ -59,23 +59,23 @@ class RunRecorder:
         try:
             late = self._store.append(batch)
         except DatabaseBusy as error:
-            self.account.write_error = str(error)
+            self.run_summary.write_error = str(error)
             raise
-        self.account.write_error = None
+        self.run_summary.write_error = None
         if batch.states:
-            self.account.add(unpack(batch))
-        self.account.add_late(late)
-        self.account.add_events(batch.events)
+            self.run_summary.add(unpack(batch))
+        self.run_summary.add_late(late)
+        self.run_summary.add_events(batch.events)
         if batch.closing:
-            self.account.write_summary()
+            self.run_summary.write_summary()
 
     def mark_incomplete(self, reason: str) -> None:
         """Mark the record as cut short, as far as the disk still allows."""
-        reason = self.account.write_error or reason
+        reason = self.run_summary.write_error or reason
         self._store.meta["stopped"] = reason
         with contextlib.suppress(TestbedError):
             self._store.store_stop_reason(reason)
-        self.account.write_summary()
+        self.run_summary.write_summary()
 
     def close(self) -> None:
         self._store.close()

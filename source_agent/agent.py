@@ -25,7 +25,7 @@ from shared.protocol.node import Node, NodeExit, SilenceTimer
 from shared.protocol.topics import NAME_RULE, Topics, is_name
 from source_agent.checked_policy import CheckedPolicy, PolicyError
 from source_agent.join_handshake import JoinHandshake
-from source_agent.loading import Process
+from source_agent.policy_lookup import Process
 
 log = logging.getLogger(__name__)
 

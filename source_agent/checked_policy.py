@@ -13,9 +13,9 @@ from pydantic import ConfigDict, TypeAdapter
 from shared import limits
 from shared.errors import InputError, TestbedError, printable
 from shared.protocol.messages import Caveat, Reading, reading_size
+from source_agent.isolation_check import IsolationCheck
 from source_agent.policy import Policy
-from source_agent.policy_registry import file_label
-from source_agent.state_watch import StateWatch
+from source_agent.user_policies import file_label
 
 _READING: TypeAdapter[Reading] = TypeAdapter(
     Reading, config=ConfigDict(strict=True, allow_inf_nan=False)
@@ -128,10 +128,10 @@ class CheckedPolicy(Policy):
         )
 
 
-class WatchedPolicy(CheckedPolicy):
+class IsolationCheckedPolicy(CheckedPolicy):
     """A user's policy. Every so often it is checked for state that is not its own."""
 
-    def __init__(self, inner: Policy, *size: int, watch: StateWatch) -> None:
+    def __init__(self, inner: Policy, *size: int, watch: IsolationCheck) -> None:
         super().__init__(inner, *size)
         self._watch = watch
         self._next_check = 1

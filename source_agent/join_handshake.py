@@ -13,10 +13,18 @@ from shared import limits
 from shared.config.policy_spec import POLICY_NAMES, PolicySpec, is_custom_policy
 from shared.errors import InputError, printable
 from shared.protocol.long_text import Parts, cut
-from shared.protocol.messages import AS_TOLD, CUSTOM_POLICY, Brief, Briefing, Join, Label, Welcome
+from shared.protocol.messages import (
+    AS_TOLD,
+    CUSTOM_POLICY,
+    Brief,
+    BriefContents,
+    Join,
+    Label,
+    Welcome,
+)
 from source_agent.checked_policy import CheckedPolicy, PolicyError
-from source_agent.loading import Process, checked_spec, make_policy
 from source_agent.policies.paper import put_on_lists
+from source_agent.policy_lookup import Process, checked_spec, make_policy
 
 
 class JoinHandshake:
@@ -65,7 +73,7 @@ class JoinHandshake:
         if text is None:
             return None
         try:
-            briefing = Briefing.model_validate_json(text)
+            briefing = BriefContents.model_validate_json(text)
         except ValidationError:
             raise PolicyError(f"source {welcome.source} cannot read its brief") from None
         name = self._own_policy or _built_in(briefing.policy or welcome.policy, welcome.source)

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from shared.config import parsing
-from shared.config.policy_spec import Dotted, Value, read_value
+from shared.config.policy_spec import AmbiguousNumber, Value, read_value
 from source_agent.policy import Policy
 
 
@@ -53,7 +53,7 @@ def meaning(kind: type[Policy], name: str) -> str:
 
 def _as_declared(reader: TypeAdapter[Any], value: Value) -> Value:
     """Reads 3k, 1/3, 3.000 or KL, whose meaning depends on the parameter's type."""
-    if not isinstance(value, str | Dotted):
+    if not isinstance(value, str | AmbiguousNumber):
         return value
     try:
         schema = reader.json_schema()
@@ -61,7 +61,7 @@ def _as_declared(reader: TypeAdapter[Any], value: Value) -> Value:
         return value
     options = schema.get("anyOf", [schema])
     types = {each.get("type") for each in options}
-    if isinstance(value, Dotted):
+    if isinstance(value, AmbiguousNumber):
         return parsing.whole_number(value) if "integer" in types else float(value)
     words = [word for each in options for word in each.get("enum", ()) if isinstance(word, str)]
     with contextlib.suppress(ValueError):  # the type's own check names the cause

@@ -12,19 +12,19 @@ from typing import Any
 
 from aoi_testbed.api.policy_classes import PolicyClassNamer
 from aoi_testbed.console.conclusion import conclude
-from aoi_testbed.inputs.declarations import declarations
 from aoi_testbed.inputs.folders import folder_for_run
+from aoi_testbed.inputs.known_keys import declarations
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
 from aoi_testbed.launch.host_limits import host_trouble
 from monitor import Run, Sweep
 from monitor.summaries.run_text import describe, headline
-from monitor.summaries.sweep_summary import describe_sweep
+from monitor.summaries.sweep_text import describe_sweep
 from shared.config import parsing
 from shared.errors import InputError, TestbedError, printable
 from shared.system.files import user_path
 from shared.system.ports import LOOPBACK, claim_port
 from shared.system.signals import deferring_termination
-from source_agent.policy_registry import PolicyRegistry
+from source_agent.user_policies import UserPolicies
 
 _Path = str | os.PathLike[str]
 
@@ -103,7 +103,7 @@ def _experiment(classes: Mapping[str, Any], to_send: bool) -> Iterator[None]:
     with (
         deferring_termination(),
         _logging_and_errors(),
-        contextlib.closing(PolicyRegistry()) as registry,
+        contextlib.closing(UserPolicies()) as registry,
         registry.in_use(),
     ):
         if classes and to_send:

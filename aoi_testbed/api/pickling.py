@@ -20,7 +20,7 @@ import cloudpickle
 from aoi_testbed.sweeps.digest import imports_digest
 from shared.errors import InputError, printable
 from source_agent.policy import Policy
-from source_agent.policy_registry import PickledPolicy, file_label, is_installed, users_modules
+from source_agent.user_policies import PickledPolicy, file_label, is_installed, users_modules
 
 _REGISTRY = threading.Lock()  # cloudpickle has one for all threads
 

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
-from aoi_testbed.inputs.declarations import plain, plain_settings
+from aoi_testbed.inputs.known_keys import plain, plain_settings
 from shared.config import parsing
 from shared.config.policy_spec import BUILT_IN, PolicySpec, read_value
 from shared.errors import InputError, printable
 from source_agent.policy import Policy
-from source_agent.policy_registry import GIVEN
+from source_agent.user_policies import GIVEN
 
 _BUILT_IN_NAMES = {f"source_agent.policies.{home}": name for name, home in BUILT_IN.items()}
 _BARE_NAME = re.compile(rf"(?<![^\s,;+])(?:{GIVEN})?(\w+)(?=\s*(?:[(,;+]|$))(?![^()]*\))")

@@ -53,7 +53,7 @@ class CheckedCommand(TyperCommand):
                 raise InputError(_split_value(option, flag, [value, *stray]))
 
     def _remedy(self, flag: str, commands: dict[str, Any]) -> str | None:
-        from aoi_testbed.inputs.declarations import declarations
+        from aoi_testbed.inputs.known_keys import declarations
         from aoi_testbed.inputs.sweep_keys import SPACED_KEYS
 
         own, word = _options(self), flag.lstrip("-").lower().replace("_", "-")

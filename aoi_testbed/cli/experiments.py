@@ -93,7 +93,7 @@ def paper(
     from shared.system.packages import needing
 
     with needing("the paper"):
-        from aoi_testbed.paper.write_up import write_up
+        from aoi_testbed.paper.report import write_up
     from aoi_testbed.paper.experiments import paper_cells
     from aoi_testbed.sweeps.runner import default_folder, run_sweep
 

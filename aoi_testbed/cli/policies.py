@@ -31,8 +31,8 @@ def policies(
 
 def _lines(policy: str) -> Iterator[str]:
     from source_agent import parameters
-    from source_agent.loading import full_spec, load_policy_class
     from source_agent.needs import needs_of
+    from source_agent.policy_lookup import full_spec, load_policy_class
 
     spec, kind = full_spec(policy), load_policy_class(policy)
     yield printable(spec, 2000)

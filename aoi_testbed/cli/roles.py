@@ -65,11 +65,11 @@ def source(
     with parsing.as_input_error():
         policy = policy and policy_spec.policy_name(policy)
     if policy:
-        from source_agent.loading import checked_spec
+        from source_agent.policy_lookup import checked_spec
 
         checked_spec(policy)
     if count:
-        from aoi_testbed.launch.source_group import plan_group, run_group
+        from aoi_testbed.launch.source_processes import plan_group, run_group
 
         endpoint = parse_endpoint(broker or options.LOCAL_SERVER, username, password, ca_file)
         members = plan_group(count, name, number, endpoint, passwords)

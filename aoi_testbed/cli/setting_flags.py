@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from aoi_testbed.inputs.declarations import Declared, declarations
+from aoi_testbed.inputs.known_keys import DeclaredKey, declarations
 from shared.config import parsing
 
 
-def _flagged(for_sweep: bool) -> list[Declared]:
+def _flagged(for_sweep: bool) -> list[DeclaredKey]:
     return [
         each
         for each in declarations(for_sweep).values()
@@ -24,7 +24,7 @@ def _shown(default: object) -> str:
     return "" if default is None else str(default).lower().removesuffix(".0")
 
 
-def _parameter(declared: Declared) -> inspect.Parameter:
+def _parameter(declared: DeclaredKey) -> inspect.Parameter:
     setting, flag = declared.setting, str(declared.flag)
     is_switch = declared.field.annotation is bool
     option = typer.Option(

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_testbed.compose.policy_files import PolicyFiles
-from aoi_testbed.compose.project import read_scenario, warn_of_unknown_variables
+from aoi_testbed.compose.user_settings import read_scenario, warn_of_unknown_variables
 from aoi_testbed.launch.role_process import source_names, source_orders
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Scenario

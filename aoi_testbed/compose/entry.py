@@ -93,7 +93,7 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
 
 def _channel_broker() -> int:
     """Its status is 0 however the run ends, or Compose would restart it into a new run."""
-    from aoi_testbed.compose.project import read_scenario
+    from aoi_testbed.compose.user_settings import read_scenario
     from aoi_testbed.launch.broker_process import log_path, run_channel_broker
 
     try:
@@ -125,9 +125,11 @@ def _monitor() -> int:
     def show_progress(runner: NodeRunner, after_s: float = _FIRST_PROGRESS_S) -> None:
         monitor = runner.node
         assert isinstance(monitor, Monitor)
-        status, recording = monitor.status, monitor.recording
-        if status and recording and status.phase == "running" and not monitor.is_unheard:
-            log.info("%s of %s slots", f"{status.slot:,}", f"{recording.account.scenario.slots:,}")
+        status, recorder = monitor.status, monitor.recorder
+        if status and recorder and status.phase == "running" and not monitor.is_broker_silent:
+            log.info(
+                "%s of %s slots", f"{status.slot:,}", f"{recorder.run_summary.scenario.slots:,}"
+            )
             after_s = min(2 * after_s, _MAX_PROGRESS_S)
         else:
             after_s = _FIRST_PROGRESS_S

@@ -11,7 +11,7 @@ import tarfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from aoi_testbed.compose.project import outside_error
+from aoi_testbed.compose.user_settings import outside_error
 from aoi_testbed.inputs.folders import RESULTS
 from aoi_testbed.inputs.scenario_file import looks_like_trace, read_scenario_file
 from monitor.storage.run_store import DATABASE

@@ -26,7 +26,7 @@ from shared.mqtt.endpoint import Endpoint
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
 from source_agent.agent import SourceAgent
-from source_agent.loading import load_policy_class
+from source_agent.policy_lookup import load_policy_class
 
 log = logging.getLogger(__name__)
 

@@ -31,7 +31,7 @@ _WAITING_LINES = limits.MAX_PARTS + 25  # a whole brief fits
 _KEPT_BYTES = 4 * limits.PACKET_BYTES  # so that a message too large is refused by the run, as such
 
 
-class _Line(NamedTuple):
+class _BoardMessage(NamedTuple):
     text: bytes
     outcome: Outcome | None
 
@@ -64,8 +64,8 @@ class Bridge(Node):
         self._name, self._up = name, topics.up(name)
         self._baud, self._write = baud, write
         self._fragment = b""
-        self._waiting: deque[_Line] = deque(maxlen=_WAITING_LINES)
-        self._sent: _Line | None = None  # what the board is busy with, until `_free_at`
+        self._waiting: deque[_BoardMessage] = deque(maxlen=_WAITING_LINES)
+        self._sent: _BoardMessage | None = None  # what the board is busy with, until `_free_at`
         self._free_at = -math.inf
         self._silence_warning_at = math.inf
         self._may_hold_half_a_line = True
@@ -111,7 +111,7 @@ class Bridge(Node):
             return  # no channel broker sends that, and it is not one line
         message = DOWN.read_or_none(payload)
         self._log_progress(message)
-        line = _Line(payload, message if isinstance(message, Outcome) else None)
+        line = _BoardMessage(payload, message if isinstance(message, Outcome) else None)
         if line not in self._waiting and not (line == self._sent and now < self._free_at):
             if line.outcome:
                 self._drop_outdated(line.outcome)
@@ -155,7 +155,7 @@ class Bridge(Node):
             self._send(self._waiting.popleft(), now)
         self.wake_at = min(self._silence_warning_at, self._free_at if self._waiting else math.inf)
 
-    def _send(self, line: _Line, now: float) -> None:
+    def _send(self, line: _BoardMessage, now: float) -> None:
         went_unanswered = self._sent is not None and self._sent.asked_slot > 0
         self._unanswered += went_unanswered
         if went_unanswered and self._unanswered == _UNANSWERED_TO_WARN:

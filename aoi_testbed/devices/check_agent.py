@@ -15,8 +15,8 @@ from aoi_testbed.launch.server.access import (
 )
 from aoi_testbed.launch.server.local import local_server
 from shared.config.scenario import build_scenario
-from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint
+from shared.mqtt.socket_connection import probe
 from shared.protocol.topics import Topics
 
 _HEADROOM = 1.5

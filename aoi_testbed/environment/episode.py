@@ -115,4 +115,4 @@ class Episode:
 
     def figures(self) -> dict[str, Any]:
         self._count()
-        return {"seed": self.scenario.seed, "complete": self.is_over, **self._metrics.figures()}
+        return {"seed": self.scenario.seed, "complete": self.is_over, **self._metrics.as_dict()}

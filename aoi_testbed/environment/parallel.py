@@ -13,7 +13,7 @@ from gymnasium.utils import EzPickle
 from pettingzoo import ParallelEnv
 
 from aoi_testbed.environment.episode import Episode, Vector, observation_space
-from aoi_testbed.inputs.declarations import checked_keywords
+from aoi_testbed.inputs.known_keys import checked_keywords
 from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
 from shared import limits
 from shared.config.fields import declared_in

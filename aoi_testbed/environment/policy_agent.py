@@ -11,9 +11,9 @@ from monitor.summaries.run_warnings import CAVEATS
 from shared.config import parsing
 from shared.errors import InputError
 from source_agent.checked_policy import CheckedPolicy
-from source_agent.loading import checked_spec, make_policy
 from source_agent.policy import Policy
-from source_agent.policy_registry import PolicyRegistry
+from source_agent.policy_lookup import checked_spec, make_policy
+from source_agent.user_policies import UserPolicies
 
 _Playable = str | type[Policy]
 
@@ -86,7 +86,7 @@ def play(
     sources = len(env.possible_agents)
     if len(given) not in (1, sources):
         raise InputError(f"{len(given)} policies for {sources} sources; give one, or one each")
-    with contextlib.closing(PolicyRegistry()) as registry, registry.in_use():
+    with contextlib.closing(UserPolicies()) as registry, registry.in_use():
         agents = map(PolicyAgent, given * (sources // len(given)))
         players = dict(zip(env.possible_agents, agents, strict=True))
         observations, infos = env.reset(seed=seed)

@@ -7,10 +7,10 @@ from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
 
-from aoi_testbed.inputs.declarations import Declared, declarations
+from aoi_testbed.inputs.known_keys import DeclaredKey, declarations
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, policy_mixes
 from shared.config import number_lists, parsing, policy_spec
-from shared.config.validation import explain, known_keys
+from shared.config.schema_check import explain, known_keys
 from shared.errors import InputError, printable
 
 Axes = dict[str, list[Any]]
@@ -69,7 +69,7 @@ def _axis_name(key: str) -> str:
     return f"{head}.{parsing.keyword(inner, table, f'key of {head}')}"
 
 
-def declaration_of(axis: str) -> Declared:
+def declaration_of(axis: str) -> DeclaredKey:
     """An axis takes a run's values, so for `mu` and `sources` the scenario's declaration counts."""
     head, _, inner = axis.partition(".")
     declared = (declarations(for_sweep=True) | declarations())[head]
@@ -95,7 +95,7 @@ def _nesting(annotation: object) -> int:
     return (get_origin(annotation) is tuple) + max(map(_nesting, get_args(annotation)), default=0)
 
 
-def _reader(declared: Declared) -> number_lists.Reader | None:
+def _reader(declared: DeclaredKey) -> number_lists.Reader | None:
     """The function that reads one of the key's numbers, if it holds numbers."""
     if declared.number_type is float:
         unit = declared.key.rpartition("_")[2]
@@ -103,11 +103,11 @@ def _reader(declared: Declared) -> number_lists.Reader | None:
     return parsing.whole_number if declared.number_type is int else None
 
 
-def _takes_one_for_all(declared: Declared) -> bool:
+def _takes_one_for_all(declared: DeclaredKey) -> bool:
     return bool(declared.setting.per_source and declared.setting.per_source.one_for_all)
 
 
-def _lacks_brackets(declared: Declared, text: str, values: list[object]) -> bool:
+def _lacks_brackets(declared: DeclaredKey, text: str, values: list[object]) -> bool:
     """Without brackets, one value could be taken for several, or several for one."""
     given = [each for each in values if str(each).lower() != "none"]
     if declared.setting.per_source and not _takes_one_for_all(declared):
@@ -121,7 +121,7 @@ def _lacks_brackets(declared: Declared, text: str, values: list[object]) -> bool
     return len(given) > 1 and not all(map(number_lists.is_single, given))
 
 
-def _lists(declared: Declared, given: object) -> list[object]:
+def _lists(declared: DeclaredKey, given: object) -> list[object]:
     """The values of an axis whose key holds a list."""
     text, read = given.strip() if isinstance(given, str) else "", _reader(declared)
     text = number_lists.normalised(text) if read else text
@@ -146,7 +146,7 @@ def _numbers(given: object, read: number_lists.Reader) -> list[object]:
     return number_lists.entries(given, read, ranges=True)
 
 
-def _holds_list(declared: Declared) -> bool:
+def _holds_list(declared: DeclaredKey) -> bool:
     return declared.is_list or declared.key == "link"  # the links are stored as one text
 
 
@@ -172,7 +172,7 @@ def check_single_values(settings: Mapping[str, Any]) -> None:
             _check_single(inner, given.get(parsing.folded(name)))
 
 
-def _check_single(declared: Declared, value: object) -> None:
+def _check_single(declared: DeclaredKey, value: object) -> None:
     if value is None or _holds_list(declared):
         return
     if read := _reader(declared):

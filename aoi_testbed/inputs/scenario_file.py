@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_testbed.inputs.axes import declaration_of, read_axes
-from aoi_testbed.inputs.declarations import Declared, declarations, spelt_keys
+from aoi_testbed.inputs.known_keys import DeclaredKey, declarations, spelt_keys
 from shared import limits
 from shared.config import number_lists, parsing
 from shared.errors import InputError, printable
@@ -129,7 +129,7 @@ def _resolve_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     def mixes(given: object) -> list[list[str]]:
         return [list(map(policy, mix)) for mix in parsing.mixes(given)]
 
-    def with_paths(declared: Declared | None, given: object) -> object:
+    def with_paths(declared: DeclaredKey | None, given: object) -> object:
         if declared and declared.setting.is_path:
             return resolved(str(given))
         if declared and declared.table and isinstance(given, list):

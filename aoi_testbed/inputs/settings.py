@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from aoi_testbed.inputs.axes import Axes, fixes, read_axes
-from aoi_testbed.inputs.declarations import checked_keywords, declarations
 from aoi_testbed.inputs.k7 import TRACE_KEYS, with_channels
+from aoi_testbed.inputs.known_keys import checked_keywords, declarations
 from aoi_testbed.inputs.measured_delays import with_measured_delays
 from aoi_testbed.inputs.scenario_file import read_scenario_file
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS
@@ -93,7 +93,7 @@ def on_the_wall_clock(settings: dict[str, Any], who: str) -> dict[str, Any]:
 
 
 def _check_fit(scenario: Scenario, policies: Iterable[str]) -> None:
-    from source_agent.loading import check_fit
+    from source_agent.policy_lookup import check_fit
 
     for policy in dict.fromkeys(policies):
         check_fit(policy, scenario.sources, scenario.channels, "clock" not in scenario.hide)
@@ -101,7 +101,7 @@ def _check_fit(scenario: Scenario, policies: Iterable[str]) -> None:
 
 def with_policies_checked(scenario: Scenario) -> Scenario:
     """Loads each policy, and gives its parameters the one spelling that results store."""
-    from source_agent.loading import checked_spec, full_spec
+    from source_agent.policy_lookup import checked_spec, full_spec
 
     policy = tuple(str(checked_spec(each)) for each in scenario.policy)
     _check_fit(scenario, policy)

@@ -10,7 +10,7 @@ from shared.config import number_lists, parsing, policy_spec
 from shared.config.fields import Setting
 from shared.config.scenario import Scenario
 
-LineUp = tuple[str, ...]  # one policy, or one per source
+PolicyMix = tuple[str, ...]  # one policy, or one per source
 
 SPACED_KEYS = ("channels", "delta", "best")
 
@@ -24,7 +24,7 @@ def _distinct(read: Callable[[Any], list[Any]]) -> BeforeValidator:
     return BeforeValidator(entries)
 
 
-def policy_mixes(given: object) -> list[LineUp]:
+def policy_mixes(given: object) -> list[PolicyMix]:
     return [tuple(map(policy_spec.policy_name, mix)) for mix in parsing.mixes(given)]
 
 
@@ -51,7 +51,7 @@ class SweepKeys(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     policies: Annotated[
-        tuple[LineUp, ...],
+        tuple[PolicyMix, ...],
         _distinct(policy_mixes),
         Setting(
             "Policies to compare. a+b+c mixes one per source; FILE.py:Class is your own; "
@@ -60,7 +60,7 @@ class SweepKeys(BaseModel):
         ),
     ] = (("dlf",), ("dl-ts",))
     policy: Annotated[
-        LineUp,
+        PolicyMix,
         BeforeValidator(policy_spec.policy_names),
         Setting("The policy to sweep if policies is not given.", has_flag=False),
     ] = ()

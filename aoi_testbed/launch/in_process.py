@@ -96,8 +96,8 @@ def run_in_process(scenario: Scenario, folder: Path) -> bool:
                 run.stop(describe_signal(signals[0])[0])
             if monitor.status is not shown and (shown := monitor.status):
                 show(shown.slot)
-            return monitor.recording is not None or not monitor.ending
+            return monitor.recorder is not None or not monitor.ending
 
-        closing.callback(lambda: monitor.recording.close() if monitor.recording else None)
+        closing.callback(lambda: monitor.recorder.close() if monitor.recorder else None)
         run.play(goes_on)
     return signal.SIGINT in signals

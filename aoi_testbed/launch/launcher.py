@@ -26,7 +26,7 @@ from shared.errors import TestbedError
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.topics import Topics
-from source_agent.policy_registry import current_registry
+from source_agent.user_policies import current_policies
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Launcher:
     def __init__(self, plan: LaunchPlan) -> None:
         self.run_id = new_run_id()
         self._plan = plan
-        self._pickled = current_registry().pickled
+        self._pickled = current_policies().pickled
         self._fork_server = ForkServer()
         self._children: list[ChildProcess] = []
         self._sources: dict[int, ChildProcess] = {}

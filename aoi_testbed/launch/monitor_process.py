@@ -44,12 +44,12 @@ async def run_monitor(
         if plan.closing_line:
             print(plan.closing_line, flush=True)
 
-    def on_finish(recording: RunRecorder) -> None:
+    def on_finish(recorder: RunRecorder) -> None:
         if plan.announce:
-            print(describe(recording.account.summary()), flush=True)
-            report = plan.report and recording.is_closed
+            print(describe(recorder.run_summary.summary()), flush=True)
+            report = plan.report and recorder.is_closed
             reports.append(
-                asyncio.create_task(asyncio.to_thread(write_report, recording.folder, report))
+                asyncio.create_task(asyncio.to_thread(write_report, recorder.folder, report))
             )
 
     monitor = Monitor(topics, start_recording, plan.wait_s, plan.stay, on_finish)

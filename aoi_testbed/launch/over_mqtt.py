@@ -24,8 +24,8 @@ from monitor.storage.run_store import DATABASE, RunStore
 from monitor.summaries.run_summary import SUMMARY, RunSummary
 from shared.config.scenario import Scenario
 from shared.errors import TestbedError
-from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint
+from shared.mqtt.socket_connection import probe
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
 from shared.system.signals import describe_signal, noting_stop_signals

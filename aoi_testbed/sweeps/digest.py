@@ -13,8 +13,8 @@ from pathlib import Path
 from shared.config import policy_spec
 from shared.config.scenario import Scenario
 from shared.system.packages import package_versions
-from source_agent.loading import load_policy_class
-from source_agent.policy_registry import GIVEN, OUR_PACKAGES, current_registry
+from source_agent.policy_lookup import load_policy_class
+from source_agent.user_policies import GIVEN, OUR_PACKAGES, current_policies
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^ *(?:from (\S+) import (\([^)]*|.*)|import (\S+))", re.MULTILINE)
@@ -79,7 +79,7 @@ def _file_digest(name: str) -> str:
 
 
 def _policy_digest(policy: str) -> str:
-    registry, name = current_registry(), policy_spec.PolicySpec.read(policy).name
+    registry, name = current_policies(), policy_spec.PolicySpec.read(policy).name
     if name.startswith(GIVEN):
         return registry.pickled[name]["digest"]
     if name not in registry.digests:

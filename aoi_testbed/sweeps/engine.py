@@ -89,7 +89,7 @@ def is_repeatable(scenario: Scenario) -> bool:
     for _ in range(2):
         simulation = Simulation(scenario, PythonSources(scenario))
         simulation.advance(min(max(_REPEATED_CHOICES // scenario.sources, 2), scenario.slots))
-        traces.add(simulation.metrics.figures()["trace_sha256"])
+        traces.add(simulation.metrics.as_dict()["trace_sha256"])
     return len(traces) == 1
 
 
@@ -106,5 +106,5 @@ def passes_audit(scenarios: Iterable[Scenario]) -> bool | None:
         except NeedsPython:
             continue
         python = Simulation(scenario, PythonSources(scenario)).finish()
-        return bool(compiled.figures()["trace_sha256"] == python.figures()["trace_sha256"])
+        return bool(compiled.as_dict()["trace_sha256"] == python.as_dict()["trace_sha256"])
     return None

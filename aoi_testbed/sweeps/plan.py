@@ -9,20 +9,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from aoi_testbed.inputs.axes import Axes, at_point, check_single_values, checked_values, read_axes
-from aoi_testbed.inputs.declarations import SWEEP_KEYS, declarations
 from aoi_testbed.inputs.k7 import Measure, measured_channels, with_channels
+from aoi_testbed.inputs.known_keys import SWEEP_KEYS, declarations
 from aoi_testbed.inputs.measured_delays import response_times, with_measured_delays
 from aoi_testbed.inputs.settings import asks_for_virtual_time, with_policies_checked
-from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, LineUp, SweepKeys
+from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, PolicyMix, SweepKeys
 from monitor.storage.sweep_store import Cell
 from shared import limits
 from shared.config import parsing
 from shared.config.fields import declared_in
-from shared.config.policy_spec import Dotted, PolicySpec, Value, line_up_label
+from shared.config.policy_spec import AmbiguousNumber, PolicySpec, Value, mix_label
 from shared.config.scenario import Scenario, build_scenario
-from shared.config.validation import validated
+from shared.config.schema_check import validated
 from shared.errors import InputError, printable
-from source_agent.loading import checked_spec, full_spec
+from source_agent.policy_lookup import checked_spec, full_spec
 
 log = logging.getLogger(__name__)
 
@@ -125,12 +125,12 @@ def _without_crowded(instances: list[_Instance]) -> list[_Instance]:
 
 
 class _PolicyVariant(NamedTuple):
-    line_up: LineUp
+    line_up: PolicyMix
     named: str  # its label before any parameter was varied
     varied: dict[str, Any]
 
 
-def _checked(line_up: LineUp) -> LineUp:
+def _checked(line_up: PolicyMix) -> PolicyMix:
     return tuple(str(checked_spec(policy)) for policy in line_up)
 
 
@@ -139,7 +139,7 @@ def _can_vary(policy: str, parameter: str) -> bool:
     return parameter in full_spec(policy).parameters.keys() - checked_spec(policy).parameters.keys()
 
 
-def _parameter_axes(line_ups: list[LineUp], axes: Axes) -> Axes:
+def _parameter_axes(line_ups: list[PolicyMix], axes: Axes) -> Axes:
     """Checks the axes `policy.NAME`, and returns them by NAME as the policies spell it."""
     policies = list(dict.fromkeys(itertools.chain(*line_ups)))
     known = list(dict.fromkeys(name for each in policies for name in full_spec(each).parameters))
@@ -164,10 +164,14 @@ def _parameter_axes(line_ups: list[LineUp], axes: Axes) -> Axes:
 
 def _as_read(policy: str, name: str, written: Value) -> Value:
     """An axis holds 3000, where 3k was written."""
-    return checked_spec(policy).parameters[name] if isinstance(written, str | Dotted) else written
+    return (
+        checked_spec(policy).parameters[name]
+        if isinstance(written, str | AmbiguousNumber)
+        else written
+    )
 
 
-def _variants(line_up: LineUp, axes: Axes, named: str) -> Iterator[_PolicyVariant]:
+def _variants(line_up: PolicyMix, axes: Axes, named: str) -> Iterator[_PolicyVariant]:
     takes = [[name for name in axes if _can_vary(policy, name)] for policy in line_up]
     own = {name: values for name, values in axes.items() if any(name in each for each in takes)}
     if math.prod(map(len, own.values())) > limits.MAX_CELLS:
@@ -192,18 +196,18 @@ def _policy_variants(keys: SweepKeys, axes: Axes) -> list[_PolicyVariant]:
     alone = keys.policy and "policies" not in keys.model_fields_set
     given = axes.get("policy") or ([keys.policy] if alone else keys.policies)
     line_ups = list(dict.fromkeys(map(_checked, given)))
-    if len(set(map(line_up_label, line_ups))) < len(line_ups):
+    if len(set(map(mix_label, line_ups))) < len(line_ups):
         raise InputError("two policies have the same file and class name; rename one")
     parameters = _parameter_axes(line_ups, {key: axes[key] for key in axes if key != "policy"})
-    found: dict[LineUp, _PolicyVariant] = {}
+    found: dict[PolicyMix, _PolicyVariant] = {}
     for line_up in line_ups:
-        named = line_up_label(line_up)
+        named = mix_label(line_up)
         for each in _variants(line_up, parameters, named):
             if each.line_up in found and found[each.line_up].named == named:
-                raise InputError(f"vary: {line_up_label(each.line_up)} is given twice")
+                raise InputError(f"vary: {mix_label(each.line_up)} is given twice")
             if each.line_up in found:
                 raise InputError(
-                    f"{line_up_label(each.line_up)} is both named and a value of vary; "
+                    f"{mix_label(each.line_up)} is both named and a value of vary; "
                     "leave one of them out"
                 )
             varied = {"policy": named} if "policy" in axes else {}

@@ -14,9 +14,9 @@ from shared.model.seeds import source_seed
 from shared.model.world import World
 from shared.protocol.messages import Caveat
 from source_agent.checked_policy import CheckedPolicy
-from source_agent.loading import Process, load_policy_class, make_policy
+from source_agent.isolation_check import IsolationCheck
 from source_agent.policy import Policy
-from source_agent.state_watch import StateWatch
+from source_agent.policy_lookup import Process, load_policy_class, make_policy
 
 _compiled_classes: dict[type[Policy], list[CompiledPolicy]] = {}
 _refused: dict[str | type[Policy], str] = {}
@@ -70,7 +70,7 @@ def _refuse(key: str | type[Policy], policy: Policy, reason: object) -> NotCompi
     return NotCompilable(_refused[key])
 
 
-def _check_own_state(policy: Policy, watch: StateWatch) -> None:
+def _check_own_state(policy: Policy, watch: IsolationCheck) -> None:
     """Compiled sources all use one class, which is right only while nothing writes to it."""
     if name := watch.changed_variable():
         reason, names = f"setup() changes the shared {name}; keep it on self", [name]
@@ -94,7 +94,7 @@ class CompiledSources:
         self._sources: dict[int, tuple[Policy, CompiledPolicy, Any]] = {}
         with COMPILING:
             kinds = {*map(load_policy_class, filter(is_custom_policy, scenario.policy))}
-            self._watches = {kind: StateWatch(kind, lambda _: True) for kind in kinds}
+            self._watches = {kind: IsolationCheck(kind, lambda _: True) for kind in kinds}
             for m in range(1, scenario.sources + 1):
                 self.restart(m)
 

@@ -25,7 +25,7 @@ from monitor.storage.sweep_store import Cell
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import MuChange, Scenario
 from shared.errors import InputError, TestbedError
-from source_agent.policy_registry import PickledPolicy, PolicyRegistry, current_registry
+from source_agent.user_policies import PickledPolicy, UserPolicies, current_policies
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _DASK_IN_FLIGHT = 2000
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 _CHANGING_SWEEP = threading.Lock()
-_registries: dict[str, PolicyRegistry] = {}  # in a worker: that of the sweep it last worked for
+_registries: dict[str, UserPolicies] = {}  # in a worker: that of the sweep it last worked for
 
 
 class Task(NamedTuple):
@@ -76,7 +76,7 @@ def play(
             metrics, figures = simulate_timed(scenario)
         else:
             simulation = play_run(scenario, notify, may_compile)
-            figures = (metrics := simulation.metrics).figures() | {
+            figures = (metrics := simulation.metrics).as_dict() | {
                 "compiled": isinstance(simulation.sources, CompiledSources),
                 "caveats": sorted(simulation.sources.caveats()),
             }
@@ -113,7 +113,7 @@ def _run_in_worker(sweep: str, pickled: dict[str, PickledPolicy], task: Task) ->
             while _registries:
                 _registries.popitem()[1].close()
             forget_compiled()
-            _registries[sweep] = PolicyRegistry(pickled)
+            _registries[sweep] = UserPolicies(pickled)
         registry = _registries[sweep]
     with registry.in_use():
         return _run_task(task)
@@ -139,7 +139,7 @@ def run_locally(tasks: Iterable[Task], jobs: int | None) -> Generator[TaskResult
         return
     from joblib.externals.loky.process_executor import ProcessPoolExecutor, TerminatedWorkerError
 
-    sweep = secrets.token_hex(8), current_registry().pickled
+    sweep = secrets.token_hex(8), current_policies().pickled
     waiting, running = iter(tasks), set[Any]()
     threads = {name: os.environ.get(name, one) for name, one in _ONE_THREAD.items()}
     pool = ProcessPoolExecutor(
@@ -181,7 +181,7 @@ def dask_client(address: str) -> Iterator[Any]:
 def run_on_dask(tasks: Iterable[Task], client: Any) -> Generator[TaskResult, None, None]:
     """Dask gives the tasks of a lost worker to the others."""
     waiting, running = iter(tasks), list[Any]()
-    sweep = secrets.token_hex(8), current_registry().pickled
+    sweep = secrets.token_hex(8), current_policies().pickled
     work = functools.partial(_run_in_worker, *sweep)  # or Dask would search the pickles for keys
     idle_since = None
     try:

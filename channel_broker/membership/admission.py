@@ -114,7 +114,7 @@ class Admission:
         return member
 
 
-class _Joins(NamedTuple):
+class _JoinStreak(NamedTuple):
     """Joins in a row, with no attempt between."""
 
     stage: tuple[str, bool]  # the token, and whether it was welcomed
@@ -136,7 +136,7 @@ class JoinHints:
         self._topics = topics
         self._slots = slots
         self._waiting_since = math.inf
-        self._joins: dict[int, _Joins] = {}
+        self._joins: dict[int, _JoinStreak] = {}
         self._logged: set[str] = set()
 
     def _log_once(self, hint: str) -> None:
@@ -161,7 +161,7 @@ class JoinHints:
         first_at = now
         if before and before.stage == stage and member.heard_at <= before.last_at:
             first_at = before.first_at
-        self._joins[member.number] = _Joins(stage, first_at, now)
+        self._joins[member.number] = _JoinStreak(stage, first_at, now)
         if now - first_at > _DEAF_S:
             fault = "answers no outcome" if member.welcomed else "confirms no brief"
             self._log_once(

@@ -18,7 +18,7 @@ from shared.protocol.messages import (
     CUSTOM_POLICY,
     BadMessage,
     Brief,
-    Briefing,
+    BriefContents,
     Join,
     Welcome,
 )
@@ -49,7 +49,7 @@ class WelcomeBuilder:
         if not join.takes_brief or join.briefed == self._run:
             return []
         policy = self._scenario.policy_of(source)
-        briefing = Briefing(
+        briefing = BriefContents(
             **self._world.briefing(source), policy=None if is_custom_policy(policy) else policy
         )
         pieces = cut(briefing.model_dump_json(exclude_none=True))

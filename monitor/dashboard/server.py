@@ -35,7 +35,7 @@ _DOWNLOADS_AT_ONCE = 2  # each may hold a copy of the record
 _CHUNK_BYTES = 1 << 18
 
 
-class Rationed:
+class ThrottledCache:
     """Caches its answer for long enough that the work takes a small share of the time.
 
     Thus neither a thousand sources nor many open pages delay the recording.
@@ -91,7 +91,7 @@ async def _send(request: web.Request, path: Path) -> web.StreamResponse:
 @contextlib.asynccontextmanager
 async def serving(monitor: Monitor, host: str, port: int) -> AsyncIterator[None]:
     files = {"": _STATIC / "index.html"} | {path.name: path for path in _STATIC.iterdir()}
-    latest = Rationed(lambda: dashboard_state(monitor))
+    latest = ThrottledCache(lambda: dashboard_state(monitor))
     downloads = asyncio.Semaphore(_DOWNLOADS_AT_ONCE)
 
     async def state(request: web.Request) -> web.Response:

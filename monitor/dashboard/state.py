@@ -105,9 +105,9 @@ def _channels(summary: dict[str, Any], mu: tuple[float, ...], has_one_mu: bool) 
 
 def result_files(monitor: Monitor) -> dict[str, Path]:
     """By name within the run's folder. Symbolic links are left out: they may lead anywhere."""
-    if not monitor.recording:
+    if not monitor.recorder:
         return {}
-    folder = monitor.recording.folder.resolve()
+    folder = monitor.recorder.folder.resolve()
     paths = [folder / SUMMARY, folder / DATABASE]
     with contextlib.suppress(OSError):
         # A report older than the record covers only a part of the run.
@@ -124,15 +124,15 @@ def result_files(monitor: Monitor) -> dict[str, Path]:
 
 def dashboard_state(monitor: Monitor) -> dict[str, Any]:
     status = monitor.status
-    if not monitor.recording or not status:
+    if not monitor.recorder or not status:
         return {"headline": "Waiting for the channel broker", "run": None}
-    run = monitor.recording.account
+    run = monitor.recorder.run_summary
     summary = run.summary()
     if monitor.finished:
         title = headline(summary)
     elif status.phase == "joining":
         title = f"Waiting for {status.waiting_for}"
-    elif monitor.is_unheard:
+    elif monitor.is_broker_silent:
         title = "Nothing heard from the channel broker"
     else:
         title = "Running" + (f"; waiting for {status.waiting_for}" if status.waiting_for else "")
@@ -150,7 +150,7 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
             "summary": {key: summary[key] for key in _TOTALS},
             "finished": monitor.finished,
             "notes": notes,
-            "folder": str(monitor.recording.folder),
+            "folder": str(monitor.recorder.folder),
             "files": [name for name in result_files(monitor) if "/" not in name],
             "sources": sources,
             "history": history_data(run.history, [row["source"] - 1 for row in sources["rows"]]),

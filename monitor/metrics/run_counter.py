@@ -77,4 +77,4 @@ class RunCounter:
                 agent |= {"name": event.name, "policy": played}
 
     def totals(self) -> dict[str, Any]:
-        return self.metrics.figures() | self.metrics.clock_metrics()
+        return self.metrics.as_dict() | self.metrics.clock_metrics()

@@ -162,7 +162,7 @@ class RunMetrics:
         """The per-source metrics that depend on the slots' times, and not on the trace alone."""
         return self._per_source(self._counts(), needs_clock=True)
 
-    def figures(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         """The metrics of the slots so far. One that cannot be known is None."""
         known, counts = self._is_whole, self._counts()
         regrets: dict[str, float | None] = dict.fromkeys(ORACLES)

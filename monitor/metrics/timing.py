@@ -28,7 +28,7 @@ class TimeHistogram:
         np.add.at(self._counts, (columns, bins), 1)
         np.maximum.at(self._largest, columns, microseconds)
 
-    def figures(self, columns: slice = slice(None)) -> dict[str, float] | None:
+    def percentiles(self, columns: slice = slice(None)) -> dict[str, float] | None:
         largest = int(self._largest[columns].max())
         used = np.searchsorted(BIN_EDGES, largest) + 1
         below = self._counts[columns, :used].sum(axis=0).cumsum()
@@ -42,7 +42,7 @@ class TimeHistogram:
         return {name: min(time, largest) / 1e3 for name, time in times.items()}
 
     def by_source(self) -> list[dict[str, float] | None]:
-        return [self.figures(slice(index, index + 1)) for index in range(len(self._largest))]
+        return [self.percentiles(slice(index, index + 1)) for index in range(len(self._largest))]
 
 
 class AgeInTime:
@@ -98,7 +98,7 @@ class AgeTimeMetrics:
         return [times[name] if times else None for times in self._histogram.by_source()]
 
 
-class DelaysNeeded:
+class RequiredFeedbackDelays:
     """For each answer in real time, the smallest `feedback_delay` that would have let it count.
 
     An outcome that went out late leaves less time, so its lateness is added to the response.
@@ -148,7 +148,7 @@ class TimingMetrics:
 
     def __init__(self, scenario: Scenario) -> None:
         self.response = TimeHistogram(scenario.sources)
-        self.delays_needed = DelaysNeeded(scenario) if scenario.slot_ms else None
+        self.delays_needed = RequiredFeedbackDelays(scenario) if scenario.slot_ms else None
         self.decision = TimeHistogram(scenario.sources)
         self._lateness = TimeHistogram(1)
         self._half_slot_us = (scenario.slot_ms or 0) * 500
@@ -183,9 +183,9 @@ class TimingMetrics:
             "slots_per_second": self._last_slot / seconds if seconds else None,
             "late": self.late.tolist(),
             "timing": {
-                "response_ms": self.response.figures(),
-                "decision_ms": self.decision.figures(),
-                "lateness_ms": self._lateness.figures(),
+                "response_ms": self.response.percentiles(),
+                "decision_ms": self.decision.percentiles(),
+                "lateness_ms": self._lateness.percentiles(),
                 "overrun_slots": self._overruns,
                 "response_ms_by_source": self.response.by_source(),
                 "decision_ms_by_source": self.decision.by_source(),

@@ -40,7 +40,7 @@ def regret_against_oracles(metrics: RunMetrics) -> Chart:
     slots, *regrets = metrics.regret_curve.points().T
     curves = dict(zip(metrics.oracles, regrets, strict=True))
     shown = {
-        f"against {name}": (slots, curves[name]) for name in distinct_oracles(metrics.figures())
+        f"against {name}": (slots, curves[name]) for name in distinct_oracles(metrics.as_dict())
     }
     return regret_lines(shown, "Cumulative regret against each oracle.")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from monitor.storage.database import Database
-from shared.config.policy_spec import line_up_label
+from shared.config.policy_spec import mix_label
 from shared.config.scenario import Scenario
 from shared.model.seeds import stream
 from shared.system.packages import package_versions
@@ -38,7 +38,7 @@ class Cell:
 
     @property
     def label(self) -> str:
-        return line_up_label(self.scenario.policy)
+        return mix_label(self.scenario.policy)
 
     def channel_order(self, seed: int) -> list[int]:
         """For each channel of that seed's run, its place in μ as it was given."""

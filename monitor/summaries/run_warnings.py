@@ -111,7 +111,7 @@ def _late_sources(counter: RunCounter) -> dict[int, bool]:
     """The index of each source with late answers, and whether it decides slower than a slot."""
     decision, slot_ms = counter.timing.decision, counter.scenario.slot_ms or math.inf
     late = counter.timing.late.nonzero()[0].tolist()
-    times = {m: decision.figures(slice(m, m + 1)) for m in late}
+    times = {m: decision.percentiles(slice(m, m + 1)) for m in late}
     return {m: bool(each and each["p50"] > slot_ms) for m, each in times.items()}
 
 

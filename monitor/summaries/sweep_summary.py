@@ -19,7 +19,6 @@ from monitor.summaries.run_warnings import (
     is_shut_out,
 )
 from monitor.summaries.statistics import FEW_RUNS, Means, Sample, dominant_runs, significant_pairs
-from monitor.summaries.sweep_text import describe_sweep as describe_sweep
 from monitor.summaries.sweep_text import instance_title, is_of_policy
 from shared.config.scenario import Scenario
 from shared.limits import MAX_FEEDBACK_DELAY

@@ -39,7 +39,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Declared:
+class DeclaredKey:
     """A key, and all that follows from its declaration. The key of a table is TABLE.KEY."""
 
     key: str
@@ -47,7 +47,7 @@ class Declared:
     setting: Setting
 
     @functools.cached_property
-    def table(self) -> dict[str, "Declared"]:
+    def table(self) -> dict[str, "DeclaredKey"]:
         """The keys of the table or tables that this key holds, if it holds any."""
         models = [kind for kind in get_args(self.field.annotation) if type(kind) is type(BaseModel)]
         return declared_in(models[0], f"{self.key}.") if models else {}
@@ -83,9 +83,9 @@ def _types_in(annotation: object) -> set[object]:
 
 
 @functools.cache
-def declared_in(model: type[BaseModel], prefix: str = "") -> dict[str, Declared]:
+def declared_in(model: type[BaseModel], prefix: str = "") -> dict[str, DeclaredKey]:
     return {
-        key: Declared(prefix + key, field, setting)
+        key: DeclaredKey(prefix + key, field, setting)
         for key, field in model.model_fields.items()
         for setting in field.metadata
         if isinstance(setting, Setting)

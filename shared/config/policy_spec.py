@@ -38,7 +38,7 @@ _PLAIN_TEXT = re.compile(r"[\w./-]{1,64}")
 _CALL = re.compile(r"(.*?[^\s(])\s*\(([^()]*)\)", re.DOTALL)
 
 
-class Dotted(float):
+class AmbiguousNumber(float):
     """A number typed as 3.000, which may mean 3 or 3000. It keeps that spelling when written."""
 
     def __str__(self) -> str:
@@ -53,7 +53,7 @@ def read_value(given: object) -> Value:
     elif text.lower() in _WORDS:
         return _WORDS[text.lower()]
     elif parsing.COULD_BE_GROUPED.fullmatch(text) and "." in text and text.endswith("0"):
-        return Dotted(text)  # a stored float never ends in such a zero
+        return AmbiguousNumber(text)  # a stored float never ends in such a zero
     else:
         for kind in (int, float):
             with contextlib.suppress(ValueError):
@@ -123,7 +123,7 @@ class PolicySpec:
         return replace(self, parameters={**self.parameters, **parameters})
 
 
-def line_up_label(policies: Iterable[str]) -> str:
+def mix_label(policies: Iterable[str]) -> str:
     return "+".join(PolicySpec.read(policy).label for policy in policies)
 
 

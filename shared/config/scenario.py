@@ -16,8 +16,8 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 from shared import limits
 from shared.config import fields, parsing, policy_spec
 from shared.config.fields import WHOLE, Delay, PerSource, Rows, Setting, Silence, Slot, one_of
+from shared.config.schema_check import validated
 from shared.config.tables import Action, Bursts, Fault, Impairment, MuChange, TableWithMu
-from shared.config.validation import validated
 from shared.errors import InputError, printable
 from shared.model.collisions import COLLISION_RULES
 

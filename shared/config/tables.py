@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from shared import limits
 from shared.config import fields, number_lists, parsing
 from shared.config.fields import Delay, Probability, Setting, Slot, Source, list_of, one_of
-from shared.config.validation import known_keys
+from shared.config.schema_check import known_keys
 
 Direction = Literal["up", "down", "both"]
 Action = Literal["kill", "restart", "pause", "resume", "cut-off", "reconnect"]

@@ -17,7 +17,7 @@ class SlotRules(NamedTuple):
     sleeps: Row  # by source: the first slots, which it does not count
 
 
-class Contest(NamedTuple):
+class CollisionInputs(NamedTuple):
     """What a collision rule may look at in one slot."""
 
     choices: Row  # by source
@@ -26,16 +26,16 @@ class Contest(NamedTuple):
     rules: SlotRules
 
 
-CollisionRule = Callable[[Contest, Row], None]
+CollisionRule = Callable[[CollisionInputs, Row], None]
 
 
 @kernel
-def random_winner(contest: Contest, acquired: Row) -> None:
+def random_winner(inputs: CollisionInputs, acquired: Row) -> None:
     """The lot picks among the contenders in order of number, so arrival order plays no part."""
-    choices, places = contest.choices, contest.contenders
+    choices, places = inputs.choices, inputs.contenders
     for n in range(len(places)):
         if places[n] > 1:
-            places[n] = int(contest.lots[n] * places[n]) + 1
+            places[n] = int(inputs.lots[n] * places[n]) + 1
     for m in range(len(choices)):
         acquired[m] = False
         if choices[m]:
@@ -44,10 +44,10 @@ def random_winner(contest: Contest, acquired: Row) -> None:
 
 
 @kernel
-def all_lose(contest: Contest, acquired: Row) -> None:
+def all_lose(inputs: CollisionInputs, acquired: Row) -> None:
     """Only a lone contender acquires its channel."""
-    for m, choice in enumerate(contest.choices):
-        acquired[m] = choice > 0 and contest.contenders[choice - 1] == 1
+    for m, choice in enumerate(inputs.choices):
+        acquired[m] = choice > 0 and inputs.contenders[choice - 1] == 1
 
 
 COLLISION_RULES: dict[str, CollisionRule] = {

@@ -10,7 +10,7 @@ from shared.kernel import Row, kernel
 from shared.model.slot import SlotResult, deliver
 
 
-class Replay(NamedTuple):
+class ScheduleArrays(NamedTuple):
     """The slots that a schedule plays. The last three have a row per slot, and are filled in."""
 
     states: Row
@@ -22,10 +22,10 @@ class Replay(NamedTuple):
 
 
 @kernel
-def _play(replay: Replay, row: int) -> None:
-    channel = replay.channel[row]
-    result = SlotResult(channel, channel, replay.success[row], replay.aoi[row])
-    deliver(replay.states[row], replay.tiers, replay.ages, result)
+def _play(arrays: ScheduleArrays, row: int) -> None:
+    channel = arrays.channel[row]
+    result = SlotResult(channel, channel, arrays.success[row], arrays.aoi[row])
+    deliver(arrays.states[row], arrays.tiers, arrays.ages, result)
 
 
 @kernel
@@ -35,41 +35,41 @@ def _urgency(weights: Row, ages: Row, m: int) -> float:
 
 
 @kernel
-def stay_idle(replay: Replay) -> None:
-    for row in range(len(replay.states)):
-        _play(replay, row)
+def stay_idle(arrays: ScheduleArrays) -> None:
+    for row in range(len(arrays.states)):
+        _play(arrays, row)
 
 
 @kernel
-def take_turns(lineup: Row, first_slot: int, replay: Replay) -> None:
+def take_turns(lineup: Row, first_slot: int, arrays: ScheduleArrays) -> None:
     """The source of rank ((m + t) mod M) + 1 has that place in the lineup, if it is that long."""
-    sources = len(replay.ages)
+    sources = len(arrays.ages)
     front = (-first_slot - 1) % sources
-    for row in range(len(replay.states)):
-        channel, m = replay.channel[row], front
+    for row in range(len(arrays.states)):
+        channel, m = arrays.channel[row], front
         for n in lineup:
             channel[m] = n + 1
             m = m + 1 if m + 1 < sources else 0
-        _play(replay, row)
+        _play(arrays, row)
         front = front - 1 if front else sources - 1
 
 
 @kernel
-def serve_most_urgent(lineup: Row, weights: Row, replay: Replay, scratch: Row) -> None:
+def serve_most_urgent(lineup: Row, weights: Row, arrays: ScheduleArrays, scratch: Row) -> None:
     """Down the lineup by weight × a(a + 2), ties to the lower number: max-weight for one μ."""
     urgency, queue = scratch
-    for row in range(len(replay.states)):
+    for row in range(len(arrays.states)):
         for m in range(len(urgency)):
-            urgency[m] = _urgency(weights, replay.ages, m)
+            urgency[m] = _urgency(weights, arrays.ages, m)
             place = min(m, len(lineup))
             while place and urgency[queue[place - 1]] < urgency[m]:
                 queue[place] = queue[place - 1]
                 place -= 1
             queue[place] = m  # one place past the lineup takes those left out
-        channel = replay.channel[row]
+        channel = arrays.channel[row]
         for place in range(len(lineup)):
             channel[queue[place]] = lineup[place] + 1
-        _play(replay, row)
+        _play(arrays, row)
 
 
 @kernel
@@ -108,13 +108,13 @@ def _match(gain: Row, prices: Row, links: Row) -> None:
 
 
 @kernel
-def serve_best_matching(mu: Row, weights: Row, replay: Replay, scratch: Row) -> None:
+def serve_best_matching(mu: Row, weights: Row, arrays: ScheduleArrays, scratch: Row) -> None:
     """The matching with the largest Σ weight × μ × a(a + 2): max-weight for a μ per source."""
     gain, prices, links = scratch
     rows_are_sources = len(gain) == len(mu)
-    for row in range(len(replay.states)):
+    for row in range(len(arrays.states)):
         for m in range(len(mu)):
-            urgency = _urgency(weights, replay.ages, m)
+            urgency = _urgency(weights, arrays.ages, m)
             for n in range(len(mu[0])):
                 i, j = (m, n) if rows_are_sources else (n, m)
                 gain[i][j] = urgency * mu[m][n]
@@ -123,5 +123,5 @@ def serve_best_matching(mu: Row, weights: Row, replay: Replay, scratch: Row) -> 
             i = links[0][j]
             if i >= 0:
                 m, n = (i, j) if rows_are_sources else (j, i)
-                replay.channel[row][m] = n + 1
-        _play(replay, row)
+                arrays.channel[row][m] = n + 1
+        _play(arrays, row)

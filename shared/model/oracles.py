@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from shared.kernel import Flags, Ints, Runner, in_python
 from shared.model import oracle_rules
 from shared.model.closed_forms import best_rotation
-from shared.model.oracle_rules import Replay
+from shared.model.oracle_rules import ScheduleArrays
 from shared.model.world import MuTable, World
 
 ORACLES = "round-robin", "best-rotation", "oldest-first", "max-weight"
@@ -70,7 +70,9 @@ class Oracle:
         for span, mu in self._world.spans(first_slot, len(states)):
             start = min(max(span.start, first_sent), span.stop)
             idle, sent = (
-                Replay(states[rows], mu.tiers, self._ages, *(table[rows] for table in record))
+                ScheduleArrays(
+                    states[rows], mu.tiers, self._ages, *(table[rows] for table in record)
+                )
                 for rows in (slice(span.start, start), slice(start, span.stop))
             )
             if len(idle.states):
@@ -78,16 +80,16 @@ class Oracle:
             self._schedule(mu, first_slot + start, sent)
         return OracleSlots(*record)
 
-    def _schedule(self, mu: MuTable, first_slot: int, replay: Replay) -> None:
+    def _schedule(self, mu: MuTable, first_slot: int, arrays: ScheduleArrays) -> None:
         sources, channels = mu.tiers.shape
         if len(mu.rows) > 1:
             few, many = sorted((sources, channels))
             work = np.zeros((few, many)), np.zeros((3, many)), np.zeros((3, many), np.int64)
-            self._run(oracle_rules.serve_best_matching, mu.rows, self._weights, replay, work)
+            self._run(oracle_rules.serve_best_matching, mu.rows, self._weights, arrays, work)
             return
         lineup = _lineup(tuple(mu.rows[0].tolist()), sources, self._name == BEST_ROTATION)
         if self._name in (ROUND_ROBIN, BEST_ROTATION):
-            self._run(oracle_rules.take_turns, lineup, first_slot, replay)
+            self._run(oracle_rules.take_turns, lineup, first_slot, arrays)
         else:
             scratch = np.zeros(sources), np.zeros(len(lineup) + 1, np.int64)
-            self._run(oracle_rules.serve_most_urgent, lineup, self._weights, replay, scratch)
+            self._run(oracle_rules.serve_most_urgent, lineup, self._weights, arrays, scratch)

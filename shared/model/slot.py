@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shared.kernel import Row, kernel
-from shared.model.collisions import CollisionRule, Contest, SlotRules
+from shared.model.collisions import CollisionInputs, CollisionRule, SlotRules
 from shared.model.world import World
 
 
@@ -78,7 +78,7 @@ def play_slot(
         if choice:
             contenders[choice - 1] += 1
 
-    collision_rule(Contest(choices, contenders, draws.lots, rules), result.acquired)
+    collision_rule(CollisionInputs(choices, contenders, draws.lots, rules), result.acquired)
     deliver(draws.states, draws.tiers, state.ages, result)
 
     for m in range(len(choices)):

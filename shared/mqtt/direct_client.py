@@ -1,4 +1,4 @@
-"""The MQTT client of every role. It outlives each `Connection`, and notices a server's quirks."""
+"""The MQTT client of every role. It outlives each connection, and notices a server's quirks."""
 
 import asyncio
 import contextlib
@@ -12,8 +12,8 @@ from typing import NoReturn
 from shared.errors import TestbedError
 from shared.limits import PACKET_BYTES
 from shared.mqtt import packets
-from shared.mqtt.connection import Connection, Deliver, logged_in
 from shared.mqtt.endpoint import Endpoint, Unreachable
+from shared.mqtt.socket_connection import Deliver, SocketConnection, logged_in
 from shared.protocol.messages import packet_size
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _ROUNDS = 4  # that must agree: a new connection acknowledges at once, and a bus
 _LONGEST_TEST_S = 1.5
 
 
-async def _nagle_delay_s(connection: Connection) -> float | None:
+async def _nagle_delay_s(connection: SocketConnection) -> float | None:
     """How long the server holds a small packet back, if it uses Nagle's algorithm.
 
     Such a server keeps a second packet until the first is acknowledged, and this side delays that
@@ -54,7 +54,7 @@ class DirectClient:
         """`times_server` warns, once, of a server that holds small messages back."""
         self._endpoint, self._topics = endpoint, topics
         self._times_server = times_server
-        self._connection: Connection | None = None
+        self._connection: SocketConnection | None = None
         # MQTT 3.1.1 cannot tell a server's size limit: the server just hangs up. So a ping follows
         # each packet that is larger than any before, and the answer shows that it passed.
         self._passed_bytes = PACKET_BYTES

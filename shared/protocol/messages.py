@@ -112,7 +112,7 @@ class Brief(Message):
     text: str
 
 
-class Briefing(BaseModel):
+class BriefContents(BaseModel):
     """What a whole brief says. Each field but `policy` becomes an attribute of the policy."""
 
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)

@@ -8,7 +8,7 @@ from aoi_testbed.inputs.settings import resolve_scenario
 from aoi_testbed.sweeps.plan import plan_cells
 from shared.errors import InputError
 from source_agent.checked_policy import PolicyError
-from source_agent.loading import load_policy_class, make_policy
+from source_agent.policy_lookup import load_policy_class, make_policy
 from support.processes import clean_trace
 
 HEAD = "from source_agent import Policy\nclass Mine(Policy):\n    def choose(self, slot, age):\n"

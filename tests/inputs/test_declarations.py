@@ -9,8 +9,8 @@ import typer
 
 from aoi_testbed.cli import app
 from aoi_testbed.cli.setting_flags import setting_options
-from aoi_testbed.compose.variables import with_variables
-from aoi_testbed.inputs.declarations import checked_keywords, declarations
+from aoi_testbed.compose.write_variables import with_variables
+from aoi_testbed.inputs.known_keys import checked_keywords, declarations
 from aoi_testbed.inputs.settings import gather_settings, load_scenario
 from aoi_testbed.sweeps.plan import plan_cells
 from shared.config import parsing
@@ -37,7 +37,7 @@ class WithGain(Scenario):
 
 @pytest.fixture
 def new_key(monkeypatch):
-    for module in ("shared.config.scenario", "aoi_testbed.inputs.declarations"):
+    for module in ("shared.config.scenario", "aoi_testbed.inputs.known_keys"):
         monkeypatch.setattr(f"{module}.Scenario", WithGain)
 
 

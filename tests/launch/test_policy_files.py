@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from aoi_testbed.compose import credential_server, policy_files
-from aoi_testbed.compose.project import read_scenario
+from aoi_testbed.compose.user_settings import read_scenario
 from shared.errors import InputError
 
 

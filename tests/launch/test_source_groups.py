@@ -2,7 +2,7 @@
 
 import pytest
 
-from aoi_testbed.launch.source_group import plan_group
+from aoi_testbed.launch.source_processes import plan_group
 from shared.errors import InputError
 from shared.mqtt.endpoint import Endpoint
 

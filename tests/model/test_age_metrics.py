@@ -36,7 +36,7 @@ CHANNEL = np.array([[1, 0, 1, 1, 1, 1], [2] * 6]).T
 @pytest.mark.parametrize("cuts", [(), (2, 3), range(1, 6)])
 def test_a_short_trace_with_known_values(cuts):
     metrics = counted(SUCCESS, cuts, CHANNEL, [0, 10, 25, 30, 40, 50], age_limit=2, slot_ms=10)
-    assert {key: metrics.figures()[key] for key in KEYS} == {
+    assert {key: metrics.as_dict()[key] for key in KEYS} == {
         "peak_aoi": [(3 + 1) / 2, None],
         "p99_aoi": [3, 6],
         "max_aoi": [3, 6],
@@ -62,20 +62,20 @@ def test_ages_that_end_with_a_delivery_in_the_last_slot_count_once(cuts):
     ages, shares = metrics.ages.tail()
     assert ages.tolist() == [1, 2, 3, 4]
     assert shares[:, 0].tolist() == [3 / 200, 2 / 200, 1 / 200, 0]
-    assert metrics.figures()["p99_aoi"] == [2]
+    assert metrics.as_dict()["p99_aoi"] == [2]
 
 
 def test_what_cannot_be_known_is_none():
-    assert counted(SUCCESS, ()).figures()["violation"] == [None, None]
-    found = counted(SUCCESS, (2, 3), skipped=2, age_limit=2).figures()
+    assert counted(SUCCESS, ()).as_dict()["violation"] == [None, None]
+    found = counted(SUCCESS, (2, 3), skipped=2, age_limit=2).as_dict()
     assert [found[key] for key in KEYS] == [[None, None]] * 5
     assert found["mean_aoi"] == [7 / 5, 18 / 5]
 
 
 def test_a_source_has_the_same_metrics_among_many():
     success = np.random.default_rng(1).random((300, 100)) < np.geomspace(0.9, 0.01, 100)
-    many = counted(success, (4, 100), 1 * success, mu=[0.5]).figures()
-    few = counted(success[:, ::33], (), 1 * success[:, ::33], mu=[0.5]).figures()
+    many = counted(success, (4, 100), 1 * success, mu=[0.5]).as_dict()
+    few = counted(success[:, ::33], (), 1 * success[:, ::33], mu=[0.5]).as_dict()
     assert [many[key][::33] for key in KEYS] == [few[key] for key in KEYS]
 
 
@@ -85,7 +85,7 @@ def test_long_ages_agree_with_counting_every_slot(cuts):
     success[[1233, 4577], 2] = True
     aoi = recounted_ages(success)
     metrics = counted(success, cuts, age_limit=1235)
-    found, (ages, shares) = metrics.figures(), metrics.ages.tail()
+    found, (ages, shares) = metrics.as_dict(), metrics.ages.tail()
     assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
     assert found["violation"] == (aoi > 1235).mean(axis=0).tolist()
     assert found["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
@@ -97,7 +97,7 @@ def test_long_ages_agree_with_counting_every_slot(cuts):
 def test_one_source_on_one_channel_follows_the_geometric_law():
     keys = {"sources": 1, "mu": [0.3], "policy": "random", "slots": 400_000, "age_limit": 5}
     metrics = simulate(build_scenario(keys))
-    found, (ages, shares) = metrics.figures(), metrics.ages.tail()
+    found, (ages, shares) = metrics.as_dict(), metrics.ages.tail()
     assert shares[:10, 0] == pytest.approx(0.7 ** ages[:10], rel=0.05)
     assert found["violation"] == [pytest.approx(0.7**5, rel=0.02)]
     assert found["p99_aoi"] == [13]  # 0.7¹² = 0.0138 and 0.7¹³ = 0.0097
@@ -121,6 +121,6 @@ def test_ages_that_do_not_fall_to_1_agree_with_counting_every_slot(cuts):
         metrics.add(SlotBlock(start + 1, states, ones, ones > 0, success[rows], aoi[rows], times))
     ages, shares = metrics.ages.tail()
     assert np.array_equal(shares, (aoi > ages[:, None, None]).mean(axis=1))
-    assert metrics.figures()["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
+    assert metrics.as_dict()["peak_aoi"] == [aoi[success[:, m], m].mean() for m in range(3)]
     in_us = opened[:, None] - np.append(opened[0] - 1000, opened)[slots[:, None] - aoi]
     assert metrics.clock_metrics()["mean_aoi_ms"] == pytest.approx(in_us.mean(0) / 1000, abs=1e-4)

@@ -52,7 +52,7 @@ def test_figures_of_a_short_trace(cuts):
     metrics = RunMetrics(SCENARIO)
     for start, stop in itertools.pairwise(cuts):
         metrics.add(block(start, stop))
-    figures = metrics.figures()
+    figures = metrics.as_dict()
     assert figures["regret"] == 13 - 10
     assert metrics.regret_curve.points()[:, :2].tolist() == [[1, 0], [2, 1], [3, 3], [4, 3]]
     assert figures["collisions"] == 2
@@ -92,7 +92,7 @@ def test_closed_form_ages(mu, in_order, best, dealt):
 def test_replayed_oracles_meet_the_closed_forms():
     mu, slots = [0.3, 0.9, 0.5, 0.8, 0.1, 0.7, 0.4, 0.6], 300_000
     scenario = build_scenario({"sources": 7, "mu": mu, "slots": slots, "policy": "random"})
-    figures = simulate(scenario).figures()
+    figures = simulate(scenario).as_dict()
     against = figures["regret_against"]
     assert sum(figures["oracle_mean_aoi"]) == pytest.approx(11.703366, abs=0.04)
     saved = (against["best-rotation"] - against["round-robin"]) / slots
@@ -102,7 +102,7 @@ def test_replayed_oracles_meet_the_closed_forms():
 
 @compiles
 def test_oldest_first_gains_what_an_independent_simulation_found():
-    runs = [simulate(build_scenario({"policy": "random", "seed": s})).figures() for s in range(30)]
+    runs = [simulate(build_scenario({"policy": "random", "seed": s})).as_dict() for s in range(30)]
     gain = np.mean([run["regret"] - run["regret_against"]["oldest-first"] for run in runs])
     assert gain == pytest.approx(-930, abs=130)
 
@@ -125,9 +125,9 @@ def test_theorem_5_by_hand():
 def test_percentiles_are_exact_to_three_digits():
     spread = TimeHistogram(1)
     spread.add(np.array([-1, *range(1, 100), 123_456])[:, None])
-    assert spread.figures() == {"p50": 0.05, "p99": 0.099, "max": 123.456}
+    assert spread.percentiles() == {"p50": 0.05, "p99": 0.099, "max": 123.456}
     spread.add(np.full((500, 1), 12_345))
-    assert spread.figures()["p50"] == 12.4
+    assert spread.percentiles()["p50"] == 12.4
 
 
 def replayed(oracle, mu, sources, states, cut, **keys):

@@ -31,13 +31,13 @@ def scenario_of(policy, slots=400):
 
 
 def trace(scenario, sources):
-    return Simulation(scenario, sources).finish().figures()["trace_sha256"]
+    return Simulation(scenario, sources).finish().as_dict()["trace_sha256"]
 
 
 def notices_of(scenario):
     """Also holds the result to Python's."""
     notices = []
-    found = simulate(scenario, notices.append).figures()["trace_sha256"]
+    found = simulate(scenario, notices.append).as_dict()["trace_sha256"]
     assert found == trace(scenario, PythonSources(scenario))
     return " ".join(notices)
 
@@ -187,9 +187,9 @@ def test_numpy_is_not_called_through_a_layout_that_has_changed(monkeypatch):
     from aoi_testbed.sweeps.compiler import internals
 
     class Shifted(ctypes.Structure):
-        _fields_ = (("more", ctypes.c_int64), *internals._Ufunc._fields_)
+        _fields_ = (("more", ctypes.c_int64), *internals._UfuncStruct._fields_)
 
-    monkeypatch.setattr(internals, "_Ufunc", Shifted)
+    monkeypatch.setattr(internals, "_UfuncStruct", Shifted)
     with pytest.raises(OSError, match=r"log.* unknown"):
         internals.ufunc_loop(np.log)
     with pytest.raises(OSError, match=r"normal.* unknown"):
@@ -204,7 +204,7 @@ def test_with_a_numba_that_cannot_be_used_a_run_is_uncompiled_and_says_why(cause
     script = (
         "from aoi_testbed.sweeps.engine import simulate;"
         "from shared.config.scenario import Scenario;"
-        "print(simulate(Scenario(policy=['seats'], slots=200), print).figures()['trace_sha256'])"
+        "print(simulate(Scenario(policy=['seats'], slots=200), print).as_dict()['trace_sha256'])"
     )
     said = subprocess.check_output([sys.executable, "-c", script], env=os.environ | variables)
     assert cause in said.decode() and "uncompiled" in said.decode()

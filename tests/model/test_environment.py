@@ -96,7 +96,7 @@ def test_everything_at_once_gives_a_sweeps_figures(keys, tmp_path, monkeypatch):
     env = Environment(build_scenario(EVERYTHING | keys))
     for seed in range(1, 4):
         scenario = env.scenario.model_copy(update={"policy": (policy,), "seed": seed})
-        swept = Simulation(scenario, PythonSources(scenario)).finish().figures()
+        swept = Simulation(scenario, PythonSources(scenario)).finish().as_dict()
         assert play(env, policy, seed) == swept | {"seed": seed, "complete": True, "warnings": []}
 
 

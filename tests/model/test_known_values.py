@@ -17,7 +17,7 @@ UNEQUAL = {"source_mu": [[0.25], [0.5], [0.75], [1]], "weights": [4, 3, 2, 1]}
 
 
 def figures(**settings):
-    return simulate(build_scenario(settings)).figures()
+    return simulate(build_scenario(settings)).as_dict()
 
 
 def mean_age(policy, sources, slots, mu=(1,), collision="all-lose"):

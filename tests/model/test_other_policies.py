@@ -8,7 +8,7 @@ from aoi_testbed.sweeps.sources import CompiledSources
 from aoi_testbed.sweeps.workers import play
 from monitor.storage.sweep_store import Cell
 from shared.config.scenario import build_scenario
-from source_agent.loading import make_policy
+from source_agent.policy_lookup import make_policy
 from support.pins import compiles
 
 
@@ -142,9 +142,9 @@ def test_musical_chairs_ends_with_a_chair_each(collision, sources):
         scenario = build_scenario(world | {"policy": "musical-chairs(t0=500)", "seed": seed})
         simulation = Simulation(scenario, CompiledSources(scenario))
         simulation.advance(4000)
-        before = simulation.metrics.figures()["collisions"]
+        before = simulation.metrics.as_dict()["collisions"]
         simulation.advance(500)
-        assert simulation.metrics.figures()["collisions"] == before
+        assert simulation.metrics.as_dict()["collisions"] == before
 
 
 # 80 of 100 against 15 of 25: the indices meet where 0.2 = √(ln t / 2) · (1/5 − 1/10), which is at

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from source_agent.loading import load_policy_class, make_policy
+from source_agent.policy_lookup import load_policy_class, make_policy
 
 
 class ScriptedGenerator:

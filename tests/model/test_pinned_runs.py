@@ -85,7 +85,7 @@ def test_compiled_policies_keep_every_age(name):
         scenario = resolve_scenario(world["settings"] | {"policy": policy.split("+")})
         simulation = Simulation(scenario, CompiledSources(scenario))
         with mock.patch.object(simulation.metrics, "add", wraps=simulation.metrics.add) as add:
-            figures = simulation.finish().figures()
+            figures = simulation.finish().as_dict()
         ages = np.vstack([call.args[0].aoi for call in add.call_args_list])
         now = figures | {"ages": pins.digest(ages.ravel().tolist())}
         pins.assert_kept({policy: brief_pins(world, policy)}, {policy: now})
@@ -105,7 +105,7 @@ def test_a_released_scenario_keeps_its_trace_and_its_regrets(case, monkeypatch):
     monkeypatch.chdir(FOLDER)
     model, collision, policy = case.split()
     settings = {"slots": PINNED["slots"], "collision": collision, "policy": policy}
-    figures = simulate(resolve_scenario(PINNED["models"][model] | settings)).figures()
+    figures = simulate(resolve_scenario(PINNED["models"][model] | settings)).as_dict()
     oracles = ("round-robin", "best-rotation", "oldest-first")
     regrets = [figures["regret_against"][name] for name in oracles]
     assert [figures["trace_sha256"], *regrets] == PINNED["traces"][case]

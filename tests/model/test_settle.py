@@ -6,7 +6,7 @@ import pytest
 from aoi_testbed.sweeps.engine import simulate
 from monitor.metrics.starvation import starved_sources
 from shared.config.scenario import build_scenario
-from source_agent.loading import make_policy
+from source_agent.policy_lookup import make_policy
 from support.pins import compiles
 
 ALL_LOSE = {"collision": "all-lose"}
@@ -37,7 +37,7 @@ def test_it_comes_near_max_weight_and_starves_nobody(settings, most):
         scenario = build_scenario(
             {"policy": "settle", "hide": "number,clock", "seed": seed} | settings
         )
-        figures = simulate(scenario).figures()
+        figures = simulate(scenario).as_dict()
         assert not starved_sources(figures | {"mu": scenario.mu})
         total = figures["total_aoi"] * scenario.slots
         ratios.append(total / (total - figures["regret_against"]["max-weight"]))

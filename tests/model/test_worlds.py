@@ -80,7 +80,7 @@ def test_a_weighted_crowd_by_hand():
     assert replayed(scenario, states=states).channel.argmax(axis=1).tolist() == [2, 2, 2, 0, 1]
     metrics = RunMetrics(scenario)
     metrics.add(SlotBlock(1, states, channel, channel > 0, channel * states > 0, ages))
-    found = metrics.figures()
+    found = metrics.as_dict()
     assert (found["oracle"], found["regret"]) == ("max-weight", 50 - 47)
     assert (found["total_aoi"], found["oracle_total_aoi"]) == (50 / 5, 47 / 5)
     assert found["regret_against"] == {

@@ -9,9 +9,9 @@ import pytest
 import trustme
 
 from shared.errors import TestbedError
-from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
+from shared.mqtt.socket_connection import probe
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK
 from source_agent.agent import SourceAgent

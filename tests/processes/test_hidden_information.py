@@ -35,7 +35,7 @@ def test_everything_hidden_stays_hidden_and_gives_one_trace(lab, server):
         flags = ("--broker", server.url, "--namespace", "n")
         lab.start_run(*flags, scenario=text, AOI_SLOTS=str(SLOTS)).wait()
     scenario = build_scenario(EVERYTHING | {"slots": SLOTS})
-    summary, swept, sleeps = lab.summary, simulate(scenario).figures(), World(scenario).sleeps
+    summary, swept, sleeps = lab.summary, simulate(scenario).as_dict(), World(scenario).sleeps
     assert {key: summary[key] for key in swept} == swept and not summary["warnings"]
     assert summary["collisions"] and len(set(sleeps)) > 2
 

@@ -13,7 +13,7 @@ import pytest
 
 from aoi_testbed.launch.role_process import run_node
 from shared.errors import TestbedError
-from shared.mqtt import connection, event_loop
+from shared.mqtt import event_loop, socket_connection
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.node import Node, NodeExit
@@ -81,7 +81,7 @@ async def echo(node, payloads):
 @pytest.fixture(params=[False, True], ids=["plain", "tls"])
 def pausable_server(request, lab, monkeypatch):
     """A server that may be paused for long, and its endpoint."""
-    monkeypatch.setattr(connection, "_SILENT_BEATS", 600)
+    monkeypatch.setattr(socket_connection, "_SILENT_BEATS", 600)
     tls = request.param
     server = Mosquitto(lab, (tls_settings(lab.folder) if tls else "") + "allow_anonymous true")
     return server, Endpoint(LOOPBACK, server.port, tls=tls, ca_file=str(lab.folder / "ca.pem"))
@@ -142,7 +142,7 @@ async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(
     running = asyncio.create_task(run_node(node, at(server), node.attach))
     await until(lambda: node.connections)
     server.kill()
-    await until(lambda: "Connection refused" in (node.server_trouble or ""))
+    await until(lambda: "SocketConnection refused" in (node.server_trouble or ""))
     server.start()
     await until(lambda: node.connections == 2)
     await echo(node, [b"again"])
@@ -202,7 +202,7 @@ async def test_a_port_that_speaks_something_else_is_named():
 
     async with await asyncio.start_server(greet, LOOPBACK, 0) as web:
         with pytest.raises(TestbedError, match="not MQTT"):
-            await connection.probe(Endpoint(*web.sockets[0].getsockname()))
+            await socket_connection.probe(Endpoint(*web.sockets[0].getsockname()))
 
 
 @pytest.mark.parametrize("bytes_per_s", [1e9, 40])

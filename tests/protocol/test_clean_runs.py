@@ -24,7 +24,7 @@ CASES = {
 @pytest.mark.parametrize("settings", CASES.values(), ids=CASES)
 def test_live_cores_and_sweeps_give_the_same_metrics(new_world, settings):
     world = new_world(**{"slots": 200} | settings)
-    summary, swept = world.finish(), simulate(world.scenario).figures()
+    summary, swept = world.finish(), simulate(world.scenario).as_dict()
     assert summary["complete"] and not summary["warnings"]
     assert {key: summary[key] for key in swept} == swept
     assert load_run(world.folder).summary == summary
@@ -49,7 +49,7 @@ def test_all_policies_face_the_same_channels(new_world):
 )
 def test_edge_instances_obey_the_model(new_world, policy, sources, mu):
     world = new_world(sources=sources, mu=mu, policy=policy, slots=30)
-    assert world.finish()["trace_sha256"] == simulate(world.scenario).figures()["trace_sha256"]
+    assert world.finish()["trace_sha256"] == simulate(world.scenario).as_dict()["trace_sha256"]
     run = load_run(world.folder).arrays()
     state = np.take_along_axis(run["states"], run["channel"] - 1, axis=1)
     assert (run["success"] == (run["acquired"] & state)).all()

@@ -7,7 +7,7 @@ from typing import get_args
 import jsonschema
 import pytest
 
-from aoi_testbed.inputs.declarations import SWEEP_KEYS, declarations
+from aoi_testbed.inputs.known_keys import SWEEP_KEYS, declarations
 from monitor import load_run
 from shared.config.scenario import Bursts, Fault, Impairment, MuChange, Scenario
 from shared.protocol.messages import DOWN, UP, Reason

@@ -44,7 +44,7 @@ def is_about(payload, kind, slot):
 )
 def test_live_cores_and_sweeps_give_the_same_metrics(new_world, settings):
     world = new_world(**EVERYTHING | {"slots": 80, "feedback_delay": 5} | settings)
-    summary, swept = world.finish(), simulate(world.scenario).figures()
+    summary, swept = world.finish(), simulate(world.scenario).as_dict()
     assert summary["complete"] and ended_well(world)
     assert len(summary["warnings"]) == (summary["slots"] <= 5)  # that nothing was left to play
     assert {key: summary[key] for key in swept} == swept

@@ -45,7 +45,7 @@ def test_stepping_aside_stores_the_slots_and_leaves_the_run_open(new_world):
     world.run_to_slot(50)
     world.broker.step_aside(world.now)
     world.run_until(lambda: world.broker.ending)
-    assert world.broker.is_unfinished and world.monitor.recording.account.metrics.slots == 50
+    assert world.broker.is_unfinished and world.monitor.recorder.run_summary.metrics.slots == 50
     world.start_broker("other")
     assert world.finish()["trace_sha256"] == undisturbed_trace(slots=100)
 

@@ -11,7 +11,7 @@ import pytest
 
 import aoi_testbed
 from aoi_testbed.cli import app
-from aoi_testbed.compose.project import read_scenario
+from aoi_testbed.compose.user_settings import read_scenario
 from shared.errors import InputError
 from shared.errors import TestbedError as Failure
 from source_agent import Policy

@@ -7,7 +7,7 @@ import pytest
 
 from aoi_testbed.sweeps.engine import simulate
 from monitor import load_run
-from monitor.dashboard.server import Rationed
+from monitor.dashboard.server import ThrottledCache
 from shared import limits
 from shared.model.world import World
 from shared.protocol.messages import packet_size
@@ -39,7 +39,7 @@ def sleepiest(world):
 )
 def test_live_cores_and_sweeps_give_the_same_metrics(new_world, settings):
     world = new_world(**EVERYTHING | {"slots": 80} | settings)
-    summary, swept = world.finish(), simulate(world.scenario).figures()
+    summary, swept = world.finish(), simulate(world.scenario).as_dict()
     assert summary["complete"] and not summary["warnings"] and summary["format"] == 2
     assert {key: summary[key] for key in swept} == swept
     assert summary["idle"] == summary["missed"] and summary["miss_rate"] == [0] * 4
@@ -213,7 +213,7 @@ def test_the_dashboard_takes_a_twentieth_of_the_monitors_time():
         now += 0.125
         return now
 
-    latest, answers = Rationed(slow_state, lambda: now), set()
+    latest, answers = ThrottledCache(slow_state, lambda: now), set()
     while now < 10:
         answers.add(latest.as_json())
         now += 0.125

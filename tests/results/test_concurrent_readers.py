@@ -61,9 +61,9 @@ def mount(request, tmp_path, monkeypatch):
 def under_way(new_world):
     world = new_world(sources=1, slots=SLOTS)
     world.run_until(
-        lambda: world.monitor.recording and world.monitor.recording.account.metrics.slots
+        lambda: world.monitor.recorder and world.monitor.recorder.run_summary.metrics.slots
     )
-    assert world.monitor.recording.account.metrics.slots < SLOTS
+    assert world.monitor.recorder.run_summary.metrics.slots < SLOTS
     return world
 
 
@@ -94,7 +94,7 @@ def test_a_reader_that_outlasts_the_run_costs_no_slot(new_world, tmp_path, mount
 def test_a_restarted_monitor_is_not_blocked_by_a_reader(new_world, mount):
     world = under_way(new_world)
     world.monitor.stop("stopped", world.now)
-    world.monitor.recording.close()
+    world.monitor.recorder.close()
     with reading(world.folder / "run.sqlite", "attempts"):
         world.monitor = world.add_monitor()
         assert world.finish()["complete"]
@@ -146,7 +146,7 @@ def test_a_write_lock_delays_the_record_or_is_named_as_the_cause(new_world, monk
 def test_a_copy_of_a_live_record_alone_is_current_and_says_it_is_incomplete(new_world, tmp_path):
     world = under_way(new_world)
     summary = alone(world.folder / "run.sqlite", tmp_path)
-    assert summary["slots"] == world.monitor.recording.account.metrics.slots
+    assert summary["slots"] == world.monitor.recorder.run_summary.metrics.slots
     assert not summary["complete"]
 
 

@@ -115,12 +115,12 @@ def test_a_run_without_a_slot_shows_no_metric(new_world, sources):
     world = new_world(
         source_mu=[[0.5, m / sources] for m in range(sources)], policy="random", external=1
     )
-    world.run_until(lambda: world.monitor.recording and world.monitor.status)
+    world.run_until(lambda: world.monitor.recorder and world.monitor.status)
     run = json.loads(json.dumps(dashboard_state(world.monitor), allow_nan=False))["run"]
     assert run["sources"]["mean_aoi"] == [None] * 3
     assert run["sources"]["rows"][-1]["state"] == "awaited"
-    summary = world.monitor.recording.account.summary()
-    world.monitor.recording.close()
+    summary = world.monitor.recorder.run_summary.summary()
+    world.monitor.recorder.close()
     assert dict(facts(summary))["regret"] == "- against max-weight"
     assert "None" not in describe(summary) + write_report([world.folder]).read_text()
 
@@ -150,7 +150,10 @@ def test_a_sweeps_report_leaves_out_what_has_no_meaning(tmp_path):
 @pytest.mark.usefixtures("quick_figures")
 def test_the_dashboard_draws_these_worlds(page, crowd, links):
     for shown, rows, strips in (crowd, 10, 0), (links, 2, 2):
-        members, readings = shown.monitor.status.members, shown.monitor.recording.account.readings
+        members, readings = (
+            shown.monitor.status.members,
+            shown.monitor.recorder.run_summary.readings,
+        )
         longest = {"names": "/".join(["W" * 64] * len(members))}
         shown.monitor.status = shown.monitor.status.model_copy(update=longest)
         readings |= dict.fromkeys(range(1, len(members) + 1), (1, "W" * 200))

@@ -22,7 +22,7 @@ _MARK = "TESTBED_TEST_MARK"
 
 def clean_trace(**settings):
     """The trace that a run with these settings has when nothing goes wrong."""
-    return simulate(build_scenario(settings)).figures()["trace_sha256"]
+    return simulate(build_scenario(settings)).as_dict()["trace_sha256"]
 
 
 def read_summary(folder):

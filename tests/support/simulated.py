@@ -109,8 +109,8 @@ class World(InMemoryBus):
 
     def finish(self):
         self.run_until(lambda: self.broker.ending)
-        summary = self.monitor.recording.account.summary()
-        self.monitor.recording.close()
+        summary = self.monitor.recorder.run_summary.summary()
+        self.monitor.recorder.close()
         return summary
 
 

@@ -20,8 +20,8 @@ from aoi_testbed.launch.server.access import (
     new_password,
 )
 from shared.errors import TestbedError
-from shared.mqtt.connection import probe
 from shared.mqtt.endpoint import Endpoint, Unreachable, client_id
+from shared.mqtt.socket_connection import probe
 from shared.protocol.topics import Topics
 from shared.system.ports import LOOPBACK, claim_port
 

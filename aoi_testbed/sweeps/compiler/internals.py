@@ -45,7 +45,7 @@ def native(name: str, address: Any, signature: Any) -> Any:
     return types.ExternalFunction(f"aoi_{name}", signature)
 
 
-class _Ufunc(ctypes.Structure):
+class _UfuncStruct(ctypes.Structure):
     """The start of numpy's PyUFuncObject."""
 
     _fields_ = (
@@ -60,10 +60,10 @@ class _Ufunc(ctypes.Structure):
 def ufunc_loop(ufunc: Any) -> Any:
     """The loop that numpy runs on float64. It takes the addresses, the count and the steps."""
     unknown = OSError(f"numpy's {ufunc.__name__} is built in an unknown way")
-    fields, place = _Ufunc.from_address(id(ufunc)), ufunc.types.index("d" * ufunc.nin + "->d")
+    fields, place = _UfuncStruct.from_address(id(ufunc)), ufunc.types.index("d" * ufunc.nin + "->d")
     # The counts lie on both sides of the pointers, which are followed only if the counts are right.
     counts = [ufunc.nin, ufunc.nout, ufunc.nargs, ufunc.ntypes]
-    if type(ufunc).__basicsize__ < ctypes.sizeof(_Ufunc):
+    if type(ufunc).__basicsize__ < ctypes.sizeof(_UfuncStruct):
         raise unknown
     if [*fields.counts[:3], fields.ntypes] != counts or not fields.functions:
         raise unknown
@@ -192,7 +192,7 @@ class _StrictInference(typed_passes.NopythonTypeInference):
         return True
 
 
-class _LinkedOnly(codegen.JITCodeLibrary):
+class _SkipMachineCode(codegen.JITCodeLibrary):
     """Makes no machine code, which is slow. The code is only linked into a policy's entry."""
 
     _final_module: Any
@@ -210,7 +210,7 @@ class _InlinedCompiler(compiler.Compiler):
     """For a function that only compiled code calls."""
 
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__name__)
+        self.state.library = _SkipMachineCode(self.state.targetctx.codegen(), function.__name__)
         return super().compile_extra(function)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from shared.errors import printable
 from source_agent.policy import Policy
-from source_agent.policy_registry import file_label
+from source_agent.user_policies import file_label
 
 _CHANGED = "its file has changed since it was loaded; start the sweep again"
 _OPCODES_COMPARED = ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST", "BINARY_OP", "COMPARE_OP")

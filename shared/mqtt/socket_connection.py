@@ -22,7 +22,7 @@ _CONNACK = bytes([packets.CONNACK, 2])  # how one begins
 Deliver = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
 
-class Connection(asyncio.Protocol):
+class SocketConnection(asyncio.Protocol):
     """Any byte from the server is a sign of life, since the answer to a ping may have to wait
     behind any number of messages. Silence is counted in beats, so that time which this process
     itself spent frozen is not held against the server.
@@ -177,7 +177,7 @@ async def _open_socket(endpoint: Endpoint) -> socket.socket:
 
 
 @contextlib.asynccontextmanager
-async def logged_in(endpoint: Endpoint) -> AsyncIterator[Connection]:
+async def logged_in(endpoint: Endpoint) -> AsyncIterator[SocketConnection]:
     async with contextlib.AsyncExitStack() as stack:
         try:
             connection = await stack.enter_async_context(_session(endpoint))
@@ -191,14 +191,14 @@ async def logged_in(endpoint: Endpoint) -> AsyncIterator[Connection]:
 
 
 @contextlib.asynccontextmanager
-async def _session(endpoint: Endpoint) -> AsyncIterator[Connection]:
+async def _session(endpoint: Endpoint) -> AsyncIterator[SocketConnection]:
     # Reading the system's authorities takes longer than a slot.
     tls = await asyncio.to_thread(endpoint.tls_context) if endpoint.tls else None
     try:
         sock = await _open_socket(endpoint)
     except OSError as error:
         raise endpoint.trouble(error) from None
-    connection = Connection(endpoint)
+    connection = SocketConnection(endpoint)
     try:
         try:
             async with asyncio.timeout(2 * ANSWER_S):

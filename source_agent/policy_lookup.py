@@ -23,22 +23,22 @@ from shared.system.files import user_path
 from source_agent import parameters
 from source_agent.checked_policy import (
     CheckedPolicy,
+    IsolationCheckedPolicy,
     UnsuitablePolicy,
-    WatchedPolicy,
     describe_error,
     policy_error,
 )
+from source_agent.isolation_check import IsolationCheck, is_imported
 from source_agent.needs import needs_of
 from source_agent.policy import Policy
-from source_agent.policy_registry import (
+from source_agent.user_policies import (
     FILE_MODULE,
     GIVEN,
     OUR_PACKAGES,
-    Reloader,
-    current_registry,
+    ModuleCopier,
+    current_policies,
     modules_in,
 )
-from source_agent.state_watch import StateWatch, is_imported
 
 # Whether a source has its own process, shares one with other sources, or is to be compiled.
 Process = Literal["own", "shared", "compiled"]
@@ -107,15 +107,15 @@ def load_policy_class(policy: str) -> type[Policy]:
     """The class that a name, `file.py:Class`, `module:Class` or `class:Class` stands for."""
     name = PolicySpec.read(policy).name
     if name not in BUILT_IN:
-        registry = current_registry()
+        registry = current_policies()
         with _LOADING:
             if name not in registry.classes:
                 is_given = name.startswith(GIVEN)
                 registry.classes[name] = (
                     registry.unpickle(name) if is_given else _load(name, Path.cwd())
                 )
-                if not is_given and name not in registry.reloaders:
-                    registry.watches[name] = StateWatch(registry.classes[name], lambda _: True)
+                if not is_given and name not in registry.copiers:
+                    registry.watches[name] = IsolationCheck(registry.classes[name], lambda _: True)
         return registry.classes[name]
     module, _, class_name = BUILT_IN[name].partition(".")
     found: type[Policy] = getattr(
@@ -130,7 +130,7 @@ def _load(name: str, folder: Path) -> type[Policy]:
     if path and not path.is_file():
         raise InputError(f"policy {name}: there is no file {where}")
     folders = [str(folder), *([str(path.parent)] if path else [])]
-    current_registry().search(folders)
+    current_policies().search(folders)
     hint = ""
     for taken, file in _shadowed_modules(path) if path else ():
         hint = f"the name {taken} is taken by another module, so {file} is not loaded; rename it"
@@ -141,7 +141,7 @@ def _load(name: str, folder: Path) -> type[Policy]:
             module = _import_file(path) if path else importlib.import_module(where)
             modules = modules_in(folders) | ({module.__name__: module} if path else {})
             if module.__name__ in modules:
-                current_registry().reloaders[name] = Reloader(modules, module.__name__)
+                current_policies().copiers[name] = ModuleCopier(modules, module.__name__)
     except (Exception, SystemExit) as error:
         cause = describe_error(error, [str(path)]) + (hint and f"; {hint}")
         raise InputError(f"policy {name}: {cause}") from None
@@ -159,12 +159,12 @@ def _name_of(policy: str | type[Policy]) -> str:
 
 def _copy_of(policy: str) -> type[Policy] | None:
     """The class as a new process would load it. None if only the class itself is known."""
-    registry, name = current_registry(), PolicySpec.read(policy).name
+    registry, name = current_policies(), PolicySpec.read(policy).name
     with _LOADING:
-        if name not in registry.reloaders:
+        if name not in registry.copiers:
             return registry.unpickle(name) if name in registry.pickled else None
         try:
-            kind: type[Policy] = getattr(registry.reloaders[name].load(), name.rpartition(":")[2])
+            kind: type[Policy] = getattr(registry.copiers[name].load(), name.rpartition(":")[2])
         except (Exception, SystemExit) as error:
             cause = describe_error(error, [])
             raise InputError(f"policy {name} cannot be loaded twice: {cause}") from None
@@ -219,13 +219,13 @@ def make_policy(
     watch = None
     if process != "compiled" and not kind.__module__.startswith("source_agent.policies."):
         if process == "shared" and isinstance(policy, str) and (copy := _copy_of(policy)):
-            watch = StateWatch(kind := copy, is_imported)
+            watch = IsolationCheck(kind := copy, is_imported)
             if copy.__module__.startswith(FILE_MODULE):
                 weakref.finalize(watch, sys.modules.pop, copy.__module__, None)
-        elif process == "shared" and (first := current_registry().watches.get(_name_of(policy))):
+        elif process == "shared" and (first := current_policies().watches.get(_name_of(policy))):
             watch = first.for_next_source()
         else:
-            watch = StateWatch(kind, lambda _: process == "shared")
+            watch = IsolationCheck(kind, lambda _: process == "shared")
     # The attributes are set before `__init__`, which a subclass may have with the four arguments.
     inner = kind.__new__(kind)
     own = {name for base in kind.__mro__ if base is not Policy for name in vars(base)}
@@ -237,5 +237,5 @@ def make_policy(
     except Exception as error:
         raise policy_error(kind, source, "before the first slot", error) from None
     if watch:
-        return WatchedPolicy(inner, source, sources, channels, watch=watch)
+        return IsolationCheckedPolicy(inner, source, sources, channels, watch=watch)
     return CheckedPolicy(inner, source, sources, channels)

@@ -6,15 +6,15 @@ from typing import Any
 
 from aoi_testbed.inputs.sweep_keys import SweepKeys
 from shared.config import parsing
-from shared.config.fields import Declared as Declared
+from shared.config.fields import DeclaredKey as DeclaredKey
 from shared.config.fields import declared_in
 from shared.config.scenario import Scenario
-from shared.config.validation import known_keys
+from shared.config.schema_check import known_keys
 
 Convert = Callable[[Any, str], Any]  # converts one value, and is told the value's key
 
 
-def declarations(for_sweep: bool = False) -> dict[str, Declared]:
+def declarations(for_sweep: bool = False) -> dict[str, DeclaredKey]:
     own = declared_in(SweepKeys) if for_sweep else {}
     return own | {key: each for key, each in declared_in(Scenario).items() if key not in own}
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from shared.protocol.messages import Caveat
 from source_agent.policy import Policy
-from source_agent.policy_registry import Reloader, is_installed
+from source_agent.user_policies import ModuleCopier, is_installed
 
 _Cache = functools._lru_cache_wrapper
 _Owner = Any  # a class, a function, a module or a cached function
@@ -41,7 +41,7 @@ def _module_name(owner: _Owner) -> str:
 def is_imported(owner: _Owner) -> bool:
     """Whether every source in this process would get this very object."""
     module = sys.modules.get(_module_name(owner))
-    if isinstance(getattr(module, "__loader__", None), Reloader):
+    if isinstance(getattr(module, "__loader__", None), ModuleCopier):
         return False
     if isinstance(owner, FunctionType):
         return module is not None and vars(module) is owner.__globals__
@@ -138,7 +138,7 @@ def _lacks_seed(value: object) -> bool:
     return bool(first == now)
 
 
-class StateWatch:
+class IsolationCheck:
     """Notices shared state and unseeded draws. Create it before the policy's `setup` runs."""
 
     def __init__(self, kind: type[Policy], is_shared: Callable[[_Owner], bool]) -> None:
@@ -147,7 +147,7 @@ class StateWatch:
         self._first = self._latest = _Snapshot(kind, is_shared)
         self.ignore_draws_so_far()
 
-    def for_next_source(self) -> "StateWatch":
+    def for_next_source(self) -> "IsolationCheck":
         """A copy of this watch. A write from an earlier run still counts."""
         (watch := copy.copy(self)).ignore_draws_so_far()
         return watch

@@ -67,7 +67,7 @@ def users_modules() -> dict[str, ModuleType]:
     return found
 
 
-class Reloader(importlib.abc.Loader):
+class ModuleCopier(importlib.abc.Loader):
     """Runs a policy's modules again as they first were, even if their files are edited since."""
 
     def __init__(self, modules: Mapping[str, ModuleType], main: str) -> None:
@@ -107,12 +107,12 @@ class Reloader(importlib.abc.Loader):
             sys.modules.update(earlier)
 
 
-class PolicyRegistry:
+class UserPolicies:
     def __init__(self, pickled: Mapping[str, PickledPolicy] | None = None) -> None:
         self.pickled = dict(pickled or {})
         self.classes: dict[str, type[Policy]] = {}
-        self.reloaders: dict[str, Reloader] = {}
-        self.watches: dict[str, Any] = {}  # a StateWatch for each class that cannot be copied
+        self.copiers: dict[str, ModuleCopier] = {}
+        self.watches: dict[str, Any] = {}  # a IsolationCheck for each class that cannot be copied
         self.digests: dict[str, str] = {}
         self._undo = contextlib.ExitStack()
 
@@ -170,17 +170,17 @@ def _stop_searching(folders: list[str], loaded_before: set[str]) -> None:
             del sys.path[places[-1]]
 
 
-_current: ContextVar[PolicyRegistry] = ContextVar("policy_registry")
-_DEFAULT_REGISTRY = PolicyRegistry()
+_current: ContextVar[UserPolicies] = ContextVar("policy_registry")
+_DEFAULT_REGISTRY = UserPolicies()
 
 
-def current_registry() -> PolicyRegistry:
+def current_policies() -> UserPolicies:
     return _current.get(_DEFAULT_REGISTRY)
 
 
 def file_label(file: str) -> str:
     """A file's name, or what a notebook calls the cell."""
-    for sent in current_registry().pickled.values():
+    for sent in current_policies().pickled.values():
         if file in sent["labels"]:
             return sent["labels"][file]
     with contextlib.suppress(KeyError, AttributeError, TypeError):

@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-from aoi_testbed.inputs.declarations import declarations
+from aoi_testbed.inputs.known_keys import declarations
 
 
 def with_variables(compose_file: str) -> str:
