@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 from scipy import stats
 
-from aoi_testbed.inputs.settings import load_scenario
+from aoi_testbed.inputs.settings import resolve_scenario
 from aoi_testbed.paper.experiments import OVER_TIME, POLICIES
 from aoi_testbed.sweeps.engine import Simulation
 from aoi_testbed.sweeps.sources import CompiledSources
@@ -43,7 +43,7 @@ def all_policies(trace: str) -> None:
         f"M={each.sources}": {"sources": each.sources, "mu": each.mu} for each in OVER_TIME
     }
     for link in ("44:20", "0:42"):
-        instances[link] = {"sources": 4, "mu": load_scenario(None, {"k7": trace, "link": link}).mu}
+        instances[link] = {"sources": 4, "mu": resolve_scenario({"k7": trace, "link": link}).mu}
     keys = [(policy, name) for policy in POLICY_NAMES for name in instances]
     jobs = (joblib.delayed(shuffled_runs)(instances[name] | {"policy": p}) for p, name in keys)
     found = dict(zip(keys, joblib.Parallel(-1)(jobs), strict=True))

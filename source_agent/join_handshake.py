@@ -12,7 +12,6 @@ from pydantic import ValidationError
 from shared import limits
 from shared.config.policy_spec import POLICY_NAMES, PolicySpec, is_custom_policy
 from shared.errors import InputError, printable
-from shared.protocol.long_text import Parts, cut
 from shared.protocol.messages import (
     AS_TOLD,
     CUSTOM_POLICY,
@@ -20,7 +19,9 @@ from shared.protocol.messages import (
     BriefContents,
     Join,
     Label,
+    Parts,
     Welcome,
+    cut,
 )
 from source_agent.checked_policy import CheckedPolicy, PolicyError
 from source_agent.policies.paper import put_on_lists

@@ -64,12 +64,8 @@ def gather_settings(
     return settings | ({"vary": axes} if axes else {})
 
 
-def load_scenario(path: Path | None, flags: Mapping[str, Any]) -> Scenario:
-    """The checked scenario, with any measured trace read and any custom policy found."""
-    return resolve_scenario(gather_settings(path, flags))
-
-
 def resolve_scenario(settings: dict[str, Any], load_policies: bool = True) -> Scenario:
+    """The checked scenario, with any measured trace read and any custom policy found."""
     scenario = with_measured_delays(build_scenario(with_channels(settings)))
     if load_policies:
         return with_policies_checked(scenario)

@@ -13,8 +13,7 @@ from typing import Any
 from channel_broker.recovery.write_ahead_log import AppendEntry, Entry, WriteAheadLog
 from shared.config.scenario import Scenario
 from shared.model.seeds import digest
-from shared.protocol.long_text import Parts
-from shared.protocol.messages import BadMessage, Join
+from shared.protocol.messages import BadMessage, Join, Parts
 from shared.protocol.topics import built_in_name, describe_source
 
 _TAKEOVER_S = 2.5  # two heartbeats unanswered

@@ -12,7 +12,6 @@ from shared.config.policy_spec import POLICY_NAMES, is_custom_policy
 from shared.config.scenario import Scenario
 from shared.model.seeds import source_seed
 from shared.model.world import World
-from shared.protocol.long_text import cut
 from shared.protocol.messages import (
     AS_TOLD,
     CUSTOM_POLICY,
@@ -21,6 +20,7 @@ from shared.protocol.messages import (
     BriefContents,
     Join,
     Welcome,
+    cut,
 )
 
 _LONGEST_TIMEOUT_S = 9_999_999

@@ -11,7 +11,7 @@ from shared.errors import BAD_INPUT, INTERRUPTED, InputError, TestbedError
 from shared.mqtt import fragments
 from shared.mqtt.direct_client import DirectClient
 from shared.mqtt.endpoint import Endpoint, Unreachable
-from shared.mqtt.timers import Timer, most_precise_timer
+from shared.mqtt.event_loop import Timer, most_precise_timer
 from shared.protocol.node import Node
 from shared.system.signals import describe_signal
 

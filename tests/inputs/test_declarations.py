@@ -11,13 +11,14 @@ from aoi_testbed.cli import app
 from aoi_testbed.cli.setting_flags import setting_options
 from aoi_testbed.compose.write_variables import with_variables
 from aoi_testbed.inputs.known_keys import checked_keywords, declarations
-from aoi_testbed.inputs.settings import gather_settings, load_scenario
+from aoi_testbed.inputs.settings import gather_settings
 from aoi_testbed.sweeps.plan import plan_cells
 from shared.config import parsing
 from shared.config.fields import PerSource, Probability, Setting, list_of
 from shared.config.scenario import Bursts, Fault, Impairment, MuChange, Scenario
 from shared.errors import InputError
 from support.basics import ROOT
+from support.inputs import load_scenario
 
 COMMON = "sources mu slots seed collision k7 link k7-replay k7-silence"
 RELEASED_FLAGS = {

@@ -7,11 +7,12 @@ import shutil
 import pytest
 
 import monitor
-from aoi_testbed.inputs.settings import gather_settings, load_scenario
+from aoi_testbed.inputs.settings import gather_settings
 from aoi_testbed.sweeps.plan import plan_cells
 from inputs.commands import command, refusal
 from shared import limits
 from support.basics import ROOT
+from support.inputs import load_scenario
 
 CASES = ROOT / "tests/inputs/cases"
 R = "run --in-process --no-report"

@@ -9,10 +9,10 @@ import sqlite3
 import pytest
 
 from aoi_testbed.inputs.k7 import read_links, replay
-from aoi_testbed.inputs.settings import load_scenario
 from monitor.report import write_report
 from shared.errors import InputError
 from support.basics import ROOT
+from support.inputs import load_scenario
 
 TRACE = """{"location": "a made-up room", "channels": [11, 12, 13]}
 datetime,src,dst,channel,mean_rssi,pdr,tx_count

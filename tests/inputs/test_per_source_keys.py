@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 
 from aoi_testbed.inputs import k7
-from aoi_testbed.inputs.settings import gather_settings, load_scenario
+from aoi_testbed.inputs.settings import gather_settings
 from aoi_testbed.sweeps.plan import plan_cells
 from inputs.commands import refusal
 from shared import limits
 from shared.config.scenario import Scenario
 from shared.errors import InputError
 from support.basics import ROOT
+from support.inputs import load_scenario
 
 ROWS = ((0.9, 0.5), (0.4, 0.8))
 # Node 2 does not hear 10 in its second round on channel 11, as node 3 shows, and never on 12.

@@ -1,8 +1,9 @@
 import pytest
 
-from aoi_testbed.inputs.settings import gather_settings, load_scenario
+from aoi_testbed.inputs.settings import gather_settings
 from shared.config.scenario import Scenario
 from shared.errors import InputError
+from support.inputs import load_scenario
 
 CLEAN = '# μ\nsources = 2\nmu = [0.8, 0.75, 0.5]\npolicy = "dl-ts-aa"\nslots = 20000\n'
 EXPECTED = Scenario(sources=2, mu=(0.8, 0.75, 0.5), policy=("dl-ts-aa",), slots=20_000)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from aoi_testbed.inputs.settings import gather_settings, load_scenario
+from aoi_testbed.inputs.settings import gather_settings
 from aoi_testbed.sweeps.plan import plan_cells
 from inputs.commands import refusal
 from shared.config.scenario import Scenario
 from shared.errors import InputError
+from support.inputs import load_scenario
 
 ROWS = ((0.9, 0.5), (0.4, 0.8))
 MINE = """

@@ -7,7 +7,7 @@ import time
 import psutil
 import pytest
 
-from shared.mqtt import event_loop, node_runner, timers
+from shared.mqtt import event_loop, node_runner
 from shared.mqtt.endpoint import Endpoint
 from shared.protocol.node import Node, NodeExit
 from shared.system.ports import LOOPBACK
@@ -46,7 +46,7 @@ def loop_name(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("new_timer", [timers.most_precise_timer, timers.Timer])
+@pytest.mark.parametrize("new_timer", [event_loop.most_precise_timer, event_loop.Timer])
 def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_timer, monkeypatch):
     monkeypatch.setattr(node_runner, "most_precise_timer", new_timer)
     monkeypatch.setattr(node_runner.DirectClient, "serve", lambda *_: asyncio.Future())
@@ -70,7 +70,7 @@ def test_a_core_is_woken_never_early_and_told_the_exact_time(loop_name, new_time
 def test_a_distant_deadline_is_slept_for(loop_name):
     async def count_calls():
         calls = []
-        timer = timers.most_precise_timer(lambda: calls.append(time.monotonic()))
+        timer = event_loop.most_precise_timer(lambda: calls.append(time.monotonic()))
         timer.set(time.monotonic() + 60)
         await asyncio.sleep(0.02)
         assert not calls

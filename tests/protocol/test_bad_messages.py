@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from shared import limits
 from shared.config.policy_spec import POLICY_NAMES
-from shared.protocol.long_text import cut
 from shared.protocol.messages import (
     UP,
     Attempt,
@@ -20,6 +19,7 @@ from shared.protocol.messages import (
     Leave,
     Outcome,
     Welcome,
+    cut,
     encode_attempt,
     encode_outcome,
     wire_text,

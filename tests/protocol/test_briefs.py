@@ -5,8 +5,7 @@ import random
 
 import pytest
 
-from shared.protocol.long_text import cut
-from shared.protocol.messages import Brief, Welcome, encode_outcome
+from shared.protocol.messages import Brief, Welcome, cut, encode_outcome
 from source_agent.agent import SourceAgent
 from support.processes import clean_trace
 from support.simulated import HOP_S, RUN, TOPICS, undisturbed_trace
