@@ -6,7 +6,13 @@ from html import escape
 from typing import Any
 
 from monitor.summaries import run_text
-from monitor.summaries.sweep_text import RANKING_METHOD, by_instance, instance_title, ranking_table
+from monitor.summaries.sweep_text import (
+    RANKING_METHOD,
+    by_instance,
+    instance_title,
+    ranking_table,
+    sweep_verdict,
+)
 from shared.errors import TestbedError
 
 _MOST_TABLES = 12
@@ -39,7 +45,7 @@ def _with_warnings_and_plot(
 
 def run_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
     facts = _table(list(run_text.facts(summary)), titled=False)
-    parts = [_text(run_text.headline(summary)), facts]
+    parts = [_text(run_text.headline(summary)), _text(run_text.verdict(summary)), facts]
     if caption := run_text.source_caption(summary):
         parts.append(_text(caption))
     parts.append(_table(run_text.source_table(summary)))
@@ -47,7 +53,9 @@ def run_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
 
 
 def sweep_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
-    parts = [] if summary["complete"] else [_text("INCOMPLETE: the same call resumes it.")]
+    parts = [_text(sweep_verdict(summary))]
+    if not summary["complete"]:
+        parts.append(_text("The same call resumes the sweep."))
     instances = by_instance(summary)
     for cells in instances[:_MOST_TABLES]:
         parts += [_text(instance_title(cells[0])), _table(ranking_table(cells))]

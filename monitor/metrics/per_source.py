@@ -76,24 +76,28 @@ SOURCE_METRICS = [
     SourceMetric(
         "oracle_mean_aoi",
         lambda counts: ratios(counts.oracle_age_sum, counts.slots),
-        label="oracle's",
+        label="oracle's mean",
         over_sources=None,
     ),
     SourceMetric("peak_aoi", lambda counts: ratios(counts.ages.peak_sums, counts.ages.deliveries)),
     SourceMetric(
-        "p99_aoi", lambda counts: counts.ages.p99(), label="p99", format=",.0f", over_sources="max"
+        "p99_aoi",
+        lambda counts: counts.ages.p99(),
+        label="p99 age",
+        format=",.0f",
+        over_sources="max",
     ),
     SourceMetric(
         "max_aoi",
         lambda counts: counts.ages.highest,
-        label="max",
+        label="max age",
         format=",.0f",
         over_sources="max",
     ),
     SourceMetric(
         "violation",
         lambda counts: ratios(counts.ages.above_limit, counts.slots),
-        label="above {age_limit}",
+        label="age above {age_limit}",
         format=".2%",
         applies=lambda scenario: bool(scenario.age_limit),
     ),

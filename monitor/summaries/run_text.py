@@ -1,11 +1,12 @@
 """A run's summary for people: the same words in a terminal, a log and a report."""
 
 import statistics
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
 from monitor.metrics.per_source import SOURCE_METRICS
-from monitor.summaries.run_warnings import CAVEATS, missed_by_fault
+from monitor.summaries.run_warnings import CAVEATS, missed_by_fault, times
 from shared.config.scenario import Scenario
 from shared.errors import printable
 from shared.protocol.records import Event
@@ -27,16 +28,37 @@ def worst_first(summary: dict[str, Any]) -> list[int]:
 
 
 NEGATIVE_REGRET = (
-    "A negative regret means that the sources were younger than under the oracle. "
-    "It is no lower bound, and one run can be lucky."
+    "A negative regret means that the sources' ages were lower than the oracle's. "
+    "An oracle is not the best possible schedule, and one run can be lucky."
 )
+AN_ORACLE = "an all-knowing scheduler (the oracle)"
+TERMS = (
+    "Age counts the slots since a source last delivered an update.",
+    "Regret is the age in excess of an oracle's, summed over all sources and slots.",
+    "See docs/glossary.md for the other terms.",
+)
+_TIMES = {
+    "response": "until a source's answer arrives",
+    "decision": "the part that its policy takes",
+    "lateness": "how long after its deadline a slot closes",
+}
 _MOST_ROWS = 12
 _WORST_ROWS = 5
 _MOST_LISTED = 16
+_LINE_CHARS = 100
 
 
 def number(value: float | None, digits: int = 0) -> str:
     return "-" if value is None else f"{value:,.{digits}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def size_text(metrics: dict[str, Any]) -> str:
+    """Takes a run's summary or a sweep's cell."""
+    return f"{counted(metrics['sources'], 'source')}, {counted(len(metrics['mu']), 'channel')}"
 
 
 def channel_model(scenario: Scenario) -> dict[str, Any]:
@@ -68,7 +90,7 @@ def channels_text(summary: dict[str, Any]) -> str:
     if rows := summary["source_mu"]:
         mu = f"per source, {_range_text((value for row in rows for value in row), 3)}"
     remarks = {
-        f"changing {summary['mu_change_count']}×": summary["mu_change_count"],
+        f"changing {times(summary['mu_change_count'])}": summary["mu_change_count"],
         "less in bursts": summary["bursts"],
         f"collision rule {summary['collision']}": summary["collision"] != "random-winner",
     }
@@ -77,7 +99,7 @@ def channels_text(summary: dict[str, Any]) -> str:
 
 def feedback_text(summary: dict[str, Any]) -> str:
     delay = summary["feedback_delay"]
-    return f"{delay:,} slot{'s' * (delay > 1)} late" if delay else ""
+    return f"{counted(delay, 'slot')} late" if delay else ""
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -85,6 +107,20 @@ def headline(summary: dict[str, Any]) -> str:
         return f"Run complete: {summary['slots']:,} slots"
     stored = f"{summary['slots']:,} of {summary['planned_slots']:,} slots stored"
     return f"Run INCOMPLETE: {stored} ({summary['stopped']})"
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """One sentence on how the run went."""
+    weights = summary["weights"] or [1] * summary["sources"]
+    ages = zip(weights, summary["mean_aoi"], summary["oracle_mean_aoi"], strict=True)
+    if not (played := [each for each in ages if each[0] and each[1] is not None]):
+        return "No age was recorded."
+    weights, ours, oracles = zip(*played, strict=True)
+    age = statistics.fmean(ours, weights)
+    text = f"The {'weighted ' * bool(summary['weights'])}mean age was {age:,.3f} slots"
+    if None in oracles:
+        return f"{text}, in the part of the run that was recorded."
+    return f"{text}; {AN_ORACLE} would have had {statistics.fmean(oracles, weights):,.3f}."
 
 
 def oracle_title(name: str, summary: dict[str, Any]) -> str:
@@ -113,18 +149,19 @@ def _regret_text(summary: dict[str, Any]) -> str:
 
 def _total_age_text(summary: dict[str, Any]) -> str:
     ours, oracle = summary["total_aoi"], summary["oracle_total_aoi"]
-    text = number(ours, 3)
+    text = f"{number(ours, 3)}, the {'weighted ' * bool(summary['weights'])}sum of the mean ages"
     if oracle:
-        text += f", which is {ours / oracle:,.3f} × {summary['oracle']}'s {number(oracle, 3)}"
-    return text + (" (weighted)" if summary["weights"] else "")
+        text += f", is {ours / oracle:,.3f} × the {summary['oracle']} oracle's {number(oracle, 3)}"
+    return text
 
 
 def _wasted_text(summary: dict[str, Any]) -> str:
     wasted, sources = summary["wasted"], summary["sources"]
-    parts = [f"{wasted['lost_collisions']:,} lost collisions"]
+    parts = [f"{counted(wasted['lost_collisions'], 'attempt')} lost a collision"]
     if wasted["outside_best"] is not None and sources < len(summary["mu"]):
-        parts.append(f"{wasted['outside_best']:,} outside the best {sources} channels")
-    return ", ".join([*parts, f"{sum(missed_by_fault(summary)):,} missed"])
+        best = "channel" if sources == 1 else f"{sources} channels"
+        parts.append(f"{wasted['outside_best']:,} were outside the best {best}")
+    return ", ".join([*parts, f"{sum(missed_by_fault(summary)):,} were missed"])
 
 
 def clock_text(metrics: dict[str, Any]) -> str:
@@ -136,27 +173,33 @@ def clock_text(metrics: dict[str, Any]) -> str:
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    size = f"M={summary['sources']}, N={len(summary['mu'])}"
     idle, turns = sum(summary["idle"]), summary["sources"] * summary["slots"]
     rows = {
-        "setting": f"{size}, seed {summary['seed']}, {clock_text(summary)}",
-        "mu": channels_text(summary),
+        "setting": f"{size_text(summary)}, seed {summary['seed']}, {clock_text(summary)}"
+        + " (each slot waits for every source)" * (not summary["slot_ms"]),
+        "mu": f"{channels_text(summary)} (each channel's success probability)",
         "weights": list_text(summary["weights"], 6),
         "hidden": ", ".join(summary["hide"]),
         "feedback": feedback_text(summary),
         "total age": _total_age_text(summary),
         "regret": _regret_text(summary),
-        "collisions": number(summary["collisions"]),
+        "collisions": f"{number(summary['collisions'])} "
+        "(times that two or more sources picked the same channel)",
         "wasted": _wasted_text(summary),
-        "idle": f"{idle / turns:.1%} of the sources' slots, which is no fault" if idle else "",
-        "fairness": f"{number(summary['fairness'], 4)} (Jain's index of the mean ages)",
+        "idle": f"{idle / turns:.1%} of the sources' slots (nothing sent, and nothing missed)"
+        if idle
+        else "",
+        "fairness": f"{number(summary['fairness'], 4)} (1 means that all mean ages are equal)",
         "speed": f"{number(summary['slots_per_second'])} slots/s"
         + " of virtual time" * summary["virtual_time"],
     }
-    for name in ("response", "decision", "lateness"):
-        times = summary["timing"][f"{name}_ms"] or {}
-        rows[name] = ", ".join(f"{key} {value:,.2f} ms" for key, value in times.items())
-    rows["trace"] = summary["trace_sha256"]
+    for name, meaning in _TIMES.items():
+        if ms := summary["timing"][f"{name}_ms"]:
+            rows[name] = (
+                f"median {ms['p50']:,.2f} ms, p99 {ms['p99']:,.2f} ms, max {ms['max']:,.2f} ms "
+                f"({meaning})"
+            )
+    rows["trace"] = f"{summary['trace_sha256']} (hash of all slots)"
     return [(name, text) for name, text in rows.items() if text]
 
 
@@ -204,10 +247,10 @@ def source_caption(summary: dict[str, Any]) -> str:
     """Empty where `source_table` has every source."""
     if summary["sources"] <= _MOST_ROWS:
         return ""
-    worst = "oldest" if summary["regret"] is None else "furthest behind the oracle"
+    worst = "the oldest" if summary["regret"] is None else "furthest behind the oracle"
     return (
-        f"The {_WORST_ROWS} sources {worst}, then the spread over all "
-        f"{summary['sources']:,}. summary.json has each."
+        f"These {_WORST_ROWS} of the {summary['sources']:,} sources were {worst}. "
+        "summary.json lists them all."
     )
 
 
@@ -215,7 +258,7 @@ def describe_event(event: Event) -> str:
     who = describe_source(event.source, event.name) if event.source else ""
     what = {
         "joined": f"{who} joined",
-        "restarted": f"{who} restarted with fresh statistics",
+        "restarted": f"{who} restarted and forgot what it had learned",
         "gone": f"{who} is gone: {event.detail}",
         "back": f"{who} is back",
         "fault": f"scheduled fault: {event.detail} {who}",
@@ -239,6 +282,11 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
+def wrapped(*sentences: str) -> list[str]:
+    text = " ".join(sentences)
+    return textwrap.wrap(text, _LINE_CHARS, break_long_words=False, break_on_hyphens=False)
+
+
 def describe(summary: dict[str, Any]) -> str:
     lines = [
         *aligned([list(fact) for fact in facts(summary)]),
@@ -249,4 +297,5 @@ def describe(summary: dict[str, Any]) -> str:
     notes = [f"warning: {warning}" for warning in summary["warnings"]]
     if (summary["regret"] or 0) < 0:
         notes.append(NEGATIVE_REGRET)
-    return "\n".join([headline(summary), *(f"  {line}".rstrip() for line in lines), *notes])
+    body = (f"  {line}".rstrip() for line in lines)
+    return "\n".join([headline(summary), verdict(summary), *body, "", *wrapped(*TERMS), *notes])

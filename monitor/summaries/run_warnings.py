@@ -16,7 +16,7 @@ _TOLERATED_SHARE = 0.01
 _TOLERATED_STREAK = 5
 _SOURCES_NAMED = 10
 NOTHING_TO_PLAY = "feedback_delay is as long as the run, so no source had a slot to play"
-TOO_SLOW_FOR_ANY_DELAY = "a decision takes longer than a slot, which no feedback_delay makes up for"
+TOO_SLOW_FOR_ANY_DELAY = "a decision takes longer than a slot, so no feedback_delay can help"
 BEYOND_ANY_DELAY = f"answers came over {MAX_FEEDBACK_DELAY:,} slots late, beyond any feedback_delay"
 CAVEATS = {
     "unseeded": "draws from a global or unseeded random generator, so the seed does not fix its "
@@ -24,6 +24,10 @@ CAVEATS = {
     "shared": "shares state with other sources through a class attribute or a global, which it "
     "could not over MQTT; keep its state on self, from setup()",
 }
+
+
+def times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"
 
 
 def missed_by_fault(metrics: dict[str, Any]) -> list[int]:
@@ -42,7 +46,7 @@ def run_warnings(summary: dict[str, Any], counter: RunCounter, is_old: bool) -> 
     yield from _first_few(
         (_about_source(summary, m + 1, missed[m], streaks[m]) for m in range(len(missed))),
         "sources missed slots, were starved or restarted; "
-        "see the summary's 'miss_rate', 'starved' and 'agents'",
+        "see 'miss_rate', 'starved' and 'agents' in summary.json",
     )
     if not is_old:
         yield from _delay_warnings(summary, counter)
@@ -71,13 +75,13 @@ def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[s
     restarts, misses = counter.event_counts["broker-back"], counter.misses
     if misses.while_down.any():
         yield (
-            f"the channel broker was down {restarts}×, over {misses.slots_down} slots; the "
+            f"the channel broker was down {times(restarts)}, for {misses.slots_down} slots; the "
             f"{misses.while_down.sum()} attempts missed in them are not the sources' fault"
         )
     if restarts and not summary["slot_ms"]:
         yield (
-            f"the channel broker was down {restarts}×; that changes no slot, but counts in "
-            "the run's seconds, its speed and the ages in milliseconds"
+            f"the channel broker was down {times(restarts)}; no slot's outcome changed, but the "
+            "pause counts in the run's duration, its speed and the ages in milliseconds"
         )
     if summary["feedback_delay"] >= summary["planned_slots"]:
         yield NOTHING_TO_PLAY
@@ -85,20 +89,21 @@ def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[s
         lost = sum(last - first + 1 for first, last in gaps)
         yield (
             f"{lost} slots, from slot {gaps[0][0]}, were played but not recorded; "
-            "regret cannot be known beyond that"
+            "the regret is therefore unknown"
         )
     if lateness := summary["timing"]["lateness_ms"]:
         overruns, slots = summary["timing"]["overrun_slots"], summary["slots"]
         stalled = lateness["max"] > _TOLERATED_STREAK * summary["slot_ms"]
         if stalled or overruns > _TOLERATED_SHARE * slots:
             yield (
-                f"the host could not keep the pace: {overruns} of {slots} slots closed over half a "
-                f"slot late (at worst {lateness['max']:,.1f} ms), so misses may be its fault"
+                f"this computer could not keep the pace: {overruns} of {slots} slots closed over "
+                f"half a slot late (at worst {lateness['max']:,.1f} ms), so it may have caused "
+                "missed slots"
             )
         if outages := counter.event_counts["server-back"]:
-            yield f"the MQTT server was lost {outages}×, and slots were missed meanwhile"
+            yield f"the MQTT server was lost {times(outages)}, and slots were missed meanwhile"
     if refused := sum(sum(counts.values()) for counts in summary["rejected"].values()):
-        yield f"{refused} messages were refused; the summary's 'rejected' says why"
+        yield f"{refused} messages were refused; 'rejected' in summary.json says why"
 
 
 class DelayAdvice(NamedTuple):
@@ -150,8 +155,8 @@ def _delay_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[st
         f"answers came late: feedback_delay = {advice.delay} is the smallest at which {served} of "
         "them would have been in time"
     ) + (
-        f". No delay mends the {advice.unanswered} slots that were never answered, as when an "
-        "outcome is lost or overtaken by the next"
+        f". No delay helps with the {advice.unanswered} slots that were never answered, which "
+        "happens when a message to the source is lost or overtaken by the next"
     ) * bool(advice.unanswered)
 
 
@@ -169,18 +174,19 @@ def _about_source(
 ) -> Iterator[str]:
     agent, late = (summary[key][source - 1] for key in ("agents", "late"))
     if agent["absences"]:
-        yield f"source {source} was gone {agent['absences']}× and missed {missed} slots"
+        yield f"source {source} was gone {times(agent['absences'])} and missed {missed} slots"
     elif _are_too_many(summary, missed, longest_streak):
-        why = f"; {late} came late, so it, its link or the host did not keep the pace" * bool(late)
+        slow = "the source, its link or this computer did not keep the pace"
+        why = f"; {late} came late, so {slow}" * bool(late)
         yield f"source {source} missed {missed} slots, up to {longest_streak} in a row{why}"
     peak, oracle = (summary[key][source - 1] for key in ("max_aoi", "oracle_max_aoi"))
     if source in summary["starved"] and is_shut_out(peak, longest_streak):
         yield (
-            f"source {source} was starved: its age reached {peak:,} slots, "
-            f"and under the oracle only {oracle:,}"
+            f"source {source} was starved (kept from delivering): its age reached {peak:,} slots, "
+            f"but with the oracle it would have reached only {oracle:,}"
         )
     if agent["restarts"]:
-        yield f"source {source} restarted {agent['restarts']}× with fresh statistics"
+        yield f"source {source} restarted {times(agent['restarts'])} and forgot what it had learned"
 
 
 def _device_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[str]:
@@ -190,7 +196,7 @@ def _device_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[s
         yield from (f"refused a message from {detail}" for detail in counter.refusals.get(None, []))
     yield from _first_few(
         (_about_device(summary, counter, source) for source in devices),
-        "devices seem mistaken; see 'pulls' and 'rejected'",
+        "devices seem to have a bug; see 'pulls' and 'rejected' in summary.json",
     )
 
 

@@ -155,15 +155,15 @@ def _delay_warnings(scenario: Scenario, cells: list[dict[str, Any]]) -> Iterator
     if (delay := max(cell["delay_needed"] or 0 for cell in cells)) > MAX_FEEDBACK_DELAY:
         yield BEYOND_ANY_DELAY
     elif delay:
-        yield f"answers came late: feedback_delay = {delay} is the smallest that serves every run"
+        yield f"answers came late: feedback_delay = {delay} is the smallest that suits every run"
 
 
 def _few_runs_warnings(cells: list[dict[str, Any]]) -> list[str]:
     """A small sample that lacks the rare runs looks well-behaved, so only its size can warn."""
     few = sum(1 < cell["runs"] < FEW_RUNS for cell in cells)
     warning = (
-        f"{few:,} of {len(cells):,} cells had under {FEW_RUNS} runs; a few rare runs can make up "
-        "most of a mean, and where none was drawn the 95% interval is too narrow"
+        f"{few:,} of {len(cells):,} rows have under {FEW_RUNS} runs. So few runs may miss a rare "
+        "bad one, and then the 95% interval is too narrow; raise --runs"
     )
     return [warning] if few else []
 

@@ -2,23 +2,30 @@
 
 import itertools
 import json
+from collections import Counter
 from typing import Any
 
 from monitor.metrics.per_source import RELEASED_IN_SWEEPS, swept_metrics
 from monitor.summaries.run_text import (
+    AN_ORACLE,
+    TERMS,
     aligned,
     as_table,
     channels_text,
     clock_text,
+    counted,
     list_text,
     number,
+    size_text,
+    wrapped,
 )
 from shared.errors import printable
 from shared.model.oracles import ROUND_ROBIN
 
 RANKING_METHOD = (
-    "In brackets: a 95% interval for the mean, which allows for skew. The median is of regret. "
-    "Significance: paired t-tests on regret at 5%, Holm-corrected within each instance."
+    "Each number is a mean over the runs, unless its title says otherwise. Brackets hold its 95% "
+    'confidence interval, which allows for skew. "Significantly better" means a lower regret that '
+    "is unlikely to be chance (paired t-tests at 5%, Holm-corrected within each table)."
 )
 _VALUE_CHARS = 120
 
@@ -47,7 +54,7 @@ def point_text(point: dict[str, Any]) -> str:
 
 def instance_title(cell: dict[str, Any]) -> str:
     shuffled = ", shuffled in each run" if cell["shuffle"] else ""
-    size = f"M={cell['sources']}, N={len(cell['mu'])}, T={cell['slots']:,}"
+    size = f"{size_text(cell)}, {counted(cell['slots'], 'slot')}"
     shown = ("sources", "channels", "slots", "mu", *["slot_ms"] * bool(cell["slot_ms"]))
     rest = {k: v for k, v in cell["varied"].items() if k not in shown and not is_of_policy(k)}
     world = {"weights": list_text(cell["weights"], 6), "hide": " ".join(cell["hide"])}
@@ -72,7 +79,7 @@ def _ranking_row(cell: dict[str, Any]) -> dict[str, str]:
         "policy": cell["policy"],
         "runs": str(cell["runs"]),
         regret: with_interval(cell["regret"]),
-        "median": number(cell["regret"]["median"]),
+        "median regret": number(cell["regret"]["median"]),
         "total age": with_interval(cell["total_aoi"], 3),
         "collisions": with_interval(cell["collisions"]),
         "missed, %": with_interval(cell["miss_rate"], 2, 100) if cell["slot_ms"] else "",
@@ -87,16 +94,67 @@ def _ranking_row(cell: dict[str, Any]) -> dict[str, str]:
     return row | {"significantly better than": beaten}
 
 
+def _best_first(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(cells, key=lambda cell: (bool(cell["caveats"]), cell["regret"]["mean"]))
+
+
 def ranking_table(cells: list[dict[str, Any]]) -> list[list[str]]:
     """For the cells of one instance, best first."""
-    ranked = sorted(cells, key=lambda cell: (bool(cell["caveats"]), cell["regret"]["mean"]))
-    return as_table(list(map(_ranking_row, ranked)))
+    return as_table(list(map(_ranking_row, _best_first(cells))))
+
+
+def _close_rivals(ranked: list[dict[str, Any]]) -> list[str]:
+    """The policies that the first of an instance did not beat significantly."""
+    best, *others = ranked
+    beaten = best["significantly_better_than"]
+    return [cell["policy"] for cell in others if cell["policy"] not in beaten]
+
+
+def _verdict_on_one(ranked: list[dict[str, Any]]) -> str:
+    best = ranked[0]
+    age, oracle = (number(best[key]["mean"], 3) for key in ("total_aoi", "oracle_total_aoi"))
+    ages = f"a total age of {age} slots; {AN_ORACLE} would have had {oracle}."
+    if len(ranked) == 1:
+        return f"{best['policy']} had {ages}"
+    if rivals := _close_rivals(ranked):
+        lead = f"came first, but not clearly ahead of {', '.join(rivals)}"
+        return f"{best['policy']} {lead}, with {ages}"
+    return f"{best['policy']} did best, with {ages}"
+
+
+def _verdict_on_several(instances: list[list[dict[str, Any]]]) -> str:
+    contests = [ranked for ranked in instances if len(ranked) > 1]
+    if not contests:
+        ratios = [c["total_aoi"]["mean"] / c["oracle_total_aoi"]["mean"] for (c,) in instances]
+        return (
+            f"Over the {len(instances):,} tables below, the total age was {min(ratios):,.3f} to "
+            f"{max(ratios):,.3f} times that of {AN_ORACLE}."
+        )
+    wins = Counter(ranked[0]["policy"] for ranked in contests if not _close_rivals(ranked))
+    parts = [f"{policy} did best in {count:,}" for policy, count in wins.most_common()]
+    if undecided := len(contests) - wins.total():
+        parts.append(f"no policy was clearly best in {undecided:,}")
+    return f"Of the {counted(len(contests), 'comparison')} below, {', and '.join(parts)}."
+
+
+def sweep_verdict(summary: dict[str, Any]) -> str:
+    """One sentence on how the sweep went. A policy is best only if its lead is significant."""
+    instances = [
+        ranked
+        for cells in by_instance(summary)
+        if (ranked := [cell for cell in _best_first(cells) if not cell["caveats"]])
+    ]
+    state = "" if summary["complete"] else "INCOMPLETE, so far: "
+    if not instances:
+        return f"{state}No policy could be ranked."
+    is_single = len(instances) == 1
+    return state + (_verdict_on_one(instances[0]) if is_single else _verdict_on_several(instances))
 
 
 def describe_sweep(summary: dict[str, Any]) -> str:
-    lines = []
+    lines = [*wrapped(sweep_verdict(summary)), ""]
     for cells in by_instance(summary):
         rows = (f"  {row}" for row in aligned(ranking_table(cells)))
         lines += [instance_title(cells[0]), *rows, ""]
     warnings = [f"warning: {warning}" for warning in summary["warnings"]]
-    return "\n".join([*lines, RANKING_METHOD, *warnings])
+    return "\n".join([*lines, *wrapped(RANKING_METHOD), *wrapped(*TERMS), *warnings])

@@ -124,7 +124,7 @@ def test_eight_kills_of_the_channel_broker_leave_the_trace_alone(lab):
     run.wait()
     assert lab.summary["trace_sha256"] == clean_trace(slots=1200, policy="dlf")
     (warning,) = lab.summary["warnings"]
-    assert stored_slots(lab.out) == 1200 and "8×" in warning
+    assert stored_slots(lab.out) == 1200 and "8 times" in warning
 
 
 def test_a_channel_broker_that_keeps_dying_ends_the_run(lab):

@@ -36,7 +36,7 @@ def test_in_real_time_the_outage_is_missed_slots_and_no_sources_fault(new_world)
     assert summary["complete"] and summary["seconds"] == pytest.approx(6, abs=1e-4)
     assert 300 <= min(summary["missed"]) <= max(summary["missed"]) <= 325
     (warning,) = summary["warnings"]
-    assert "down 1×" in warning
+    assert "down once" in warning
     assert load_run(world.folder).summary == summary
 
 

@@ -74,7 +74,7 @@ def links(play):
 
 def test_a_crowds_summary_fits_a_screen_and_leads_with_the_worst(crowd):
     lines = describe(crowd.summary).splitlines()
-    assert len(lines) <= 25
+    assert len(lines) <= 30
     shown = dict(facts(crowd.summary))
     assert shown["weights"] == "1 to 50, median 1"
     assert re.findall(r"\d+", shown["wasted"]) == ["0", "0"]
@@ -90,7 +90,7 @@ def test_a_crowds_summary_fits_a_screen_and_leads_with_the_worst(crowd):
 
 def test_a_link_per_source_has_one_oracle_and_no_best_channels(links):
     shown = dict(facts(links.summary))
-    assert shown["mu"] == "per source, 0 to 1, median 0.375"
+    assert shown["mu"].startswith("per source, 0 to 1, median 0.375 ")
     assert (shown["weights"], shown["hidden"]) == ("3 1", "collisions")
     assert shown["total age"].startswith("7.750, ")  # 3 × (1 + 1 + 2 + 3) / 4 + (1 + 2 + 3 + 4) / 4
     assert re.fullmatch(r"-?\d+ against max-weight", shown["regret"])
