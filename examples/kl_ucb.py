@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from source_agent import Policy
+from aoi_testbed import Policy
 
 
 def divergence(p: float, q: float) -> float:
+    """KL(p, q): the Kullback-Leibler divergence between two success probabilities."""
     p, q = min(max(p, 1e-12), 1 - 1e-12), min(max(q, 1e-12), 1 - 1e-12)
     return p * math.log(p / q) + (1 - p) * math.log((1 - p) / (1 - q))
 
@@ -15,8 +16,8 @@ def divergence(p: float, q: float) -> float:
 class KlUcb(Policy):
     """Take turns on the channels with the largest kl-UCB indices (Garivier and Cappé, 2011)."""
 
-    c: float = 1.0  # scales the exploration
-    halvings: int = 12
+    c: float = 1.0  # a larger value explores more
+    halvings: int = 12  # steps of the bisection that finds an index
 
     def setup(self) -> None:
         self.tries = np.zeros(self.channels)
@@ -24,7 +25,7 @@ class KlUcb(Policy):
         self.indices = np.zeros(self.channels)
 
     def index(self, n: int, slot: int) -> float:
-        """The largest q with T · KL(μ̂, q) ≤ c ln t."""
+        """A hopeful estimate of μ: the largest q with tries · KL(mean, q) ≤ c · ln(slot)."""
         if self.tries[n] == 0:
             return math.inf
         mean, allowed = self.wins[n] / self.tries[n], self.c * math.log(slot) / self.tries[n]

@@ -41,7 +41,8 @@ def test_the_page_is_the_notebook_and_no_output_is_stored():
     parts = [
         c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells
     ]
-    assert "\n\n".join(parts) + "\n" == (ROOT / "docs/tutorial.md").read_text()
+    page = re.sub(r"<!-- run by .* -->\n", "", (ROOT / "docs/tutorial.md").read_text())
+    assert "\n\n".join(parts) + "\n" == page
     assert not any(cell.get("outputs") for cell in cells)
 
 

@@ -77,4 +77,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_policy_in_the_docs_is_the_example_that_the_tests_run():
     shown, *_ = re.findall(r"```python\n(.*?)```", (DOCS / "own-policy.md").read_text(), re.DOTALL)
-    assert shown in (ROOT / "examples/my_policy.py").read_text()
+    assert shown.removeprefix("# mine.py\n") in (ROOT / "examples/my_policy.py").read_text()
