@@ -65,7 +65,7 @@ def test_the_channel_broker_and_two_groups_of_sources_on_their_own_hosts(lab, ho
     files = {
         "mosquitto.conf": SETTINGS,
         "passwords": "\n".join(password_lines(logins)) + "\n",
-        "rules": re.search(r"```\n(pattern write .*?)```", manual, re.S)[1],
+        "rules": re.search(r"```text\n(pattern write .*?)```", manual, re.S)[1],
         "scenario.toml": "sources = 5\nslots = 300",
     }
     for group, names in groups.items():
