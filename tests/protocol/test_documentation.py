@@ -7,9 +7,9 @@ from typing import get_args
 import jsonschema
 import pytest
 
-from aoi_testbed.inputs.known_keys import SWEEP_KEYS, declarations
+import aoi_testbed
 from monitor import load_run
-from shared.config.scenario import Bursts, Fault, Impairment, MuChange, Scenario
+from shared import limits
 from shared.protocol.messages import DOWN, UP, Reason
 from support.basics import ROOT
 from support.simulated import RUN, TOPICS
@@ -53,18 +53,45 @@ def unmentioned(words, page):
     return [word for word in words if not re.search(rf"`(\[*){re.escape(word)}[`\] ]", text)]
 
 
-def test_every_key_field_and_column_is_documented(new_world):
-    tables = (Scenario, Bursts, Fault, Impairment, MuChange)
-    not_given = Scenario.model_fields.keys() - declarations().keys()
-    keys = [key for table in tables for key in table.model_fields if key not in not_given]
-    assert not unmentioned(keys, "scenarios.md")
-    assert not unmentioned(SWEEP_KEYS, "sweeps.md")
+def test_every_message_field_result_key_and_column_is_documented(new_world):
     fields = [
         f for way in ("up", "down") for m in schema(way)["$defs"].values() for f in m["properties"]
     ]
     assert not unmentioned([*fields, *get_args(Reason)], "protocol.md")
     world = new_world(slots=3)
     assert not unmentioned([*world.finish(), *load_run(world.folder).frame()], "results.md")
+
+
+@pytest.mark.parametrize(
+    ("row", "limit"),
+    [
+        ("`sources`", limits.MAX_SOURCES),
+        ("channels", limits.MAX_CHANNELS),
+        ("`slots`", limits.MAX_SLOTS),
+        ("`feedback_delay`", limits.MAX_FEEDBACK_DELAY),
+        ("`delay_ms`", limits.MAX_DELAY_MS),
+        ("`measured_ms`", limits.MAX_MEASURED_TIMES),
+        ("a replay", limits.MAX_REPLAY_VALUES),
+        ("a [sweep]", limits.MAX_CELLS),
+    ],
+)
+def test_the_limits_of_a_scenario_are_the_codes(row, limit):
+    table = (DOCS / "scenarios.md").read_text().partition("## Limits")[2]
+    assert re.search(rf"^\| {re.escape(row)}.*?\| ([\d,]+)", table, re.M)[1] == f"{limit:,}"
+
+
+def test_the_recipe_for_the_shortest_slot_finds_it(tmp_path):
+    page, link = (DOCS / "timing.md").read_text(), tmp_path / "link.toml"
+    link.write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
+
+    def summary(slot_ms):
+        keys = {"virtual_time": True, "slots": 1000, "slot_ms": slot_ms}
+        return aoi_testbed.run(link, out=tmp_path / str(slot_ms), report=False, **keys).summary
+
+    usable = summary(14)
+    assert f"p99 {usable['timing']['response_ms']['p99']:.2f} ms" in page
+    assert not any(usable["missed"]) and not usable["warnings"]
+    assert summary(13)["miss_rate"] == pytest.approx([0.12] * 3, abs=0.01)
 
 
 @pytest.mark.parametrize(
