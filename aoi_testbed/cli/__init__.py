@@ -9,15 +9,18 @@ import typer
 
 from aoi_testbed.cli import devices, experiments, policies, results, roles
 from aoi_testbed.cli.command import CheckedCommand, ScenarioCommand, SweepCommand
+from aoi_testbed.cli.help_layout import SectionedGroup
 from aoi_testbed.console.exits import exit_with
 from aoi_testbed.launch.fork_server import start_fork_server_early
 from shared.errors import InputError
 
 app = typer.Typer(
     name="aoi-testbed",
+    cls=SectionedGroup,
+    rich_markup_mode=None,
     add_completion=False,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
 _WITHOUT_PROCESSES = {"--in-process", "--virtual-time", "--help", "-h"}
@@ -32,7 +35,7 @@ for _panel, _commands in {
     "Experiments": (experiments.run, experiments.sweep, experiments.paper, policies.policies),
     "Results": (results.export, results.report),
     "Devices and faults": (devices.check_agent, devices.bridge, devices.faults),
-    "One role, on any host": (roles.source, roles.channel_broker, roles.monitor),
+    "One part of a run, on any computer": (roles.source, roles.channel_broker, roles.monitor),
 }.items():
     for _command in _commands:
         _class = _COMMAND_CLASSES.get(_command, CheckedCommand)
@@ -46,7 +49,18 @@ def _root(
 ) -> None:
     """A testbed for decentralised Age-of-Information scheduling over MQTT.
 
-    Exit status: 0 complete, 1 failed or incomplete, 2 bad input, 130 interrupted.
+    Several sources send updates over a few unreliable channels. In each time slot, each source
+    picks a channel by a rule called its policy. A source's age is the number of slots since it last
+    delivered an update, and a good policy keeps it low. docs/glossary.md explains the other terms.
+
+    The exit status is 0 if the work is complete, 1 if it failed or is incomplete, 2 for bad input,
+    and 130 after Ctrl-C.
+
+    Examples:
+
+        aoi-testbed run
+        aoi-testbed sweep --policies dlf,seats
+        aoi-testbed run --help
     """
     if version:
         from importlib import metadata

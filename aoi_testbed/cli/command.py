@@ -5,8 +5,7 @@ import os
 import shlex
 from typing import Any
 
-from typer.core import TyperCommand
-
+from aoi_testbed.cli.help_layout import SectionedCommand
 from shared.config import parsing
 from shared.errors import InputError, printable
 
@@ -19,7 +18,7 @@ def _is_stray(word: str) -> bool:
     return not (word.startswith("-") or is_path or os.path.lexists(word))
 
 
-class CheckedCommand(TyperCommand):
+class CheckedCommand(SectionedCommand):
     def complete(self) -> None:
         """Add the flags whose imports would slow down the start of every other command."""
 

@@ -11,10 +11,15 @@ from shared.system.ports import LOOPBACK
 
 def check_agent(
     name: Annotated[
-        str, typer.Option(help="The device's name. It matters on the LAN, for its password.")
+        str,
+        typer.Option(
+            help="The device's name. On the local network, its password belongs to this name.",
+            metavar="NAME",
+        ),
     ] = "device-1",
     wait: Annotated[
-        float, typer.Option(help="Seconds to wait for the agent to join.", min=1)
+        float,
+        typer.Option(help="How long to wait for the agent to join.", metavar="SECONDS", min=1),
     ] = 300,
     broker: options.Broker = None,
     username: options.Username = None,
@@ -24,7 +29,16 @@ def check_agent(
     listen: options.Listen = LOOPBACK,
     port: options.Port = None,
 ) -> int:
-    """Take one outside agent through the protocol, and say what passed and how fast it is."""
+    """Test that your own device or program follows the protocol.
+
+    This starts an MQTT server, unless you give --broker, and prints how to connect. Then start your
+    agent, which is the program that acts as a source. You are told which checks it passed and how
+    fast it answers.
+
+    Example:
+
+        aoi-testbed check-agent --port 11883
+    """
     from aoi_testbed.devices.check_agent import check_on_given_server, check_on_own_server
     from shared.mqtt.endpoint import parse_endpoint
     from shared.protocol.topics import Topics
@@ -44,11 +58,19 @@ def bridge(
         ),
     ],
     baud: Annotated[
-        int, typer.Option(help="The speed that the firmware sets.", min=300, max=12_000_000)
+        int,
+        typer.Option(
+            help="The port's speed, which must match the board's.",
+            metavar="RATE",
+            min=300,
+            max=12_000_000,
+        ),
     ] = 115_200,
     name: Annotated[
         str | None,
-        typer.Option(help="The board's name.", show_default="the MQTT user name, or device-1"),
+        typer.Option(
+            help="The board's name.", metavar="NAME", show_default="the MQTT user name, or device-1"
+        ),
     ] = None,
     broker: options.Broker = options.LOCAL_SERVER,
     username: options.Username = None,
@@ -56,7 +78,15 @@ def bridge(
     ca_file: options.CaFile = None,
     namespace: options.Namespace = DEFAULT_NAMESPACE,
 ) -> int:
-    """Join a board without a network to one run after another, until Ctrl-C."""
+    """Connect a board on a serial port to a run.
+
+    Use this for a board that has no network, such as an Arduino Uno. The bridge passes its messages
+    to and from the MQTT server, for one run after another, until you press Ctrl-C.
+
+    Example:
+
+        aoi-testbed bridge /dev/ttyACM0 --broker mqtt://127.0.0.1:11883
+    """
     from aoi_testbed.devices.bridge_port import run_bridge
     from shared.mqtt.endpoint import parse_endpoint
     from shared.protocol.topics import Topics
@@ -71,13 +101,22 @@ def faults(
     project: Annotated[
         str | None,
         typer.Option(
-            help="The Compose project.",
+            help="The name of the Compose project.",
+            metavar="NAME",
             envvar="COMPOSE_PROJECT_NAME",
             show_default="the one started from this folder",
         ),
     ] = None,
 ) -> int:
-    """Apply the scenario's scheduled faults to the containers of 'docker compose up'."""
+    """Apply a scenario's faults to a run under Docker Compose.
+
+    A scenario can kill, pause or cut off a source at a given slot. Under Compose, this command does
+    that to the containers. Run it in a second terminal, beside 'docker compose up'.
+
+    Example:
+
+        aoi-testbed faults
+    """
     from aoi_testbed.compose.faults import apply_faults
 
     return apply_faults(project)

@@ -11,16 +11,31 @@ from shared.errors import COMPLETE, FAILED, INTERRUPTED
 from shared.system.files import user_path
 from shared.system.ports import LOOPBACK
 
+_ADVANCED = "Advanced"
+
 _Jobs = Annotated[
-    int | None, typer.Option(help="Worker processes.", min=1, max=1024, show_default="all cores")
+    int | None,
+    typer.Option(
+        help="The number of processes that share the work.",
+        metavar="COUNT",
+        min=1,
+        max=1024,
+        show_default="one for each core",
+    ),
 ]
 _Scheduler = Annotated[
-    str | None, typer.Option(help="Send the work to this Dask cluster.", metavar="tcp://HOST:PORT")
+    str | None,
+    typer.Option(
+        help="Send the work to the Dask cluster at this address.",
+        metavar="tcp://HOST:PORT",
+        rich_help_panel=_ADVANCED,
+    ),
 ]
 _Out = Annotated[
     Path | None,
     typer.Option(
-        help="Folder for the results. The same command resumes in it.",
+        help="The folder for the results. If the work is interrupted, give the same command "
+        "again to resume it.",
         metavar="DIR",
         parser=user_path,
         show_default="a folder under results/",
@@ -39,7 +54,12 @@ def run(
     scenario_file: options.ScenarioFile = None,
     out: options.Out = None,
     in_process: Annotated[
-        bool, typer.Option("--in-process", help="Run the same cores without a network.")
+        bool,
+        typer.Option(
+            "--in-process",
+            help="Run everything in one process, without an MQTT server. Without --slot-ms, the "
+            "result is the same.",
+        ),
     ] = False,
     report: options.Report = True,
     dashboard: options.Dashboard = True,
@@ -52,7 +72,17 @@ def run(
     listen: options.Listen = LOOPBACK,
     port: options.Port = None,
 ) -> int:
-    """Run one experiment: an MQTT server, the channel broker, the monitor and the sources."""
+    """Run one experiment, with a live dashboard and a report.
+
+    This starts an MQTT server, the sources, the channel broker (which decides whose update gets
+    through) and the monitor (which records the run). It then prints a summary.
+
+    Examples:
+
+        aoi-testbed run
+        aoi-testbed run --sources 2 --mu 0.9,0.6,0.3 --policy seats --slots 5000
+        aoi-testbed run examples/scenarios/real-time.toml
+    """
     from aoi_testbed.api import experiments
 
     fail_on_termination()
@@ -73,10 +103,26 @@ def sweep(
     scheduler: _Scheduler = None,
     report: options.Report = True,
     audit: Annotated[
-        bool, typer.Option(help="Check each compiled cell of your own policy against Python.")
+        bool,
+        typer.Option(
+            help="A sweep compiles your own policy for speed. Check that this gives the "
+            "same result as Python.",
+            rich_help_panel=_ADVANCED,
+        ),
     ] = True,
 ) -> None:
-    """Compare policies over many seeds and instances, compiled and on all cores."""
+    """Compare policies over many runs, and rank them.
+
+    One run can be lucky, so a sweep repeats each policy with many seeds. It simulates the runs on
+    all processor cores, without an MQTT server. If you give several values for a setting, it tries
+    every combination.
+
+    Examples:
+
+        aoi-testbed sweep --policies dlf,seats
+        aoi-testbed sweep --policies dlf,seats --sources 2,3,4 --runs 50
+        aoi-testbed sweep --policies seats --vary policy.lead=0.1,0.3
+    """
     from aoi_testbed.api import experiments
 
     interrupt_on_sigterm()
@@ -84,12 +130,28 @@ def sweep(
 
 
 def paper(
-    runs: Annotated[int, typer.Option(help="Runs behind each point.", min=2, max=100_000)] = 200,
+    runs: Annotated[
+        int,
+        typer.Option(
+            help="The number of runs behind each point of a figure.",
+            metavar="COUNT",
+            min=2,
+            max=100_000,
+        ),
+    ] = 200,
     out: _Out = None,
     jobs: _Jobs = None,
     scheduler: _Scheduler = None,
 ) -> None:
-    """Make every simulation figure and table of the paper, beside the paper's own values."""
+    """Reproduce the simulations of the paper behind this testbed.
+
+    The paper is "Decentralized Age-of-Information Bandits", by Prasad, Jain and Moharir. The report
+    shows each of its figures and tables beside the values that the paper gives.
+
+    Example:
+
+        aoi-testbed paper --runs 20 --out results/paper
+    """
     from shared.system.packages import needing
 
     with needing("the paper"):

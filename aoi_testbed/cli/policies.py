@@ -9,21 +9,33 @@ from shared.config import parsing
 from shared.config.policy_spec import POLICY_NAMES, is_custom_policy, policy_names
 from shared.errors import printable
 
-_REQUIRED = {"channel_each": "a channel for each source", "horizon": "the horizon"}
-_USED = {"number": "its number", "clock": "a common clock", "collisions": "word of collisions"}
+_REQUIRED = {"channel_each": "a channel for each source", "horizon": "the run's length (horizon)"}
+_USED = {
+    "number": "its source number",
+    "clock": "a common clock",
+    "collisions": "being told of collisions",
+}
 
 
 def policies(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME]...",
-            help="A built-in policy, or FILE.py:Class.",
+            metavar="NAME...",
+            help="The policies to show: built-in names, or your own as FILE.py:Class.",
             show_default="all that are built in",
         ),
     ] = None,
 ) -> None:
-    """List the policies, each with its parameters and what it needs to know."""
+    """List the policies, with their parameters and what they need.
+
+    A policy is the rule by which a source picks a channel in each slot.
+
+    Examples:
+
+        aoi-testbed policies
+        aoi-testbed policies seats
+    """
     with parsing.as_input_error():
         given = [policy for name in names or () for policy in policy_names(name)]
     print("\n\n".join("\n  ".join(_lines(each)) for each in given or POLICY_NAMES))
@@ -47,8 +59,8 @@ def _lines(policy: str) -> Iterator[str]:
         for table in (_REQUIRED, _USED)
     )
     if required:
-        yield f"Is refused without: {required}."
+        yield f"Cannot run without: {required}."
     if used:
-        yield f"Suffers without: {used}."
+        yield f"Does worse without: {used}."
     if not (required or used):
-        yield "Declares no needs." if is_custom_policy(policy) else "Plays in every world."
+        yield "Declares no needs." if is_custom_policy(policy) else "Runs in every scenario."

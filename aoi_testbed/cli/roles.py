@@ -18,17 +18,22 @@ def source(
     name: Annotated[
         str | None,
         typer.Option(
-            help="Give the same name to come back to the same place.",
+            help="The source's name. Restarted with the same name, it gets its place in the "
+            "run back.",
+            metavar="NAME",
             show_default="the MQTT user name, or a random one",
         ),
     ] = None,
-    number: Annotated[int | None, typer.Option(help="Source number to ask for.", min=1)] = None,
+    number: Annotated[
+        int | None,
+        typer.Option(help="Ask to be the source with this number.", metavar="NUMBER", min=1),
+    ] = None,
     count: Annotated[
         int | None,
         typer.Option(
-            help="Start K sources, each in its own process. They count up from --number, and are "
-            "called NAME-1, NAME-2 and so on.",
-            metavar="K",
+            help="Start this many sources, each in its own process. Their numbers count up from "
+            "--number, and they are called NAME-1, NAME-2 and so on.",
+            metavar="COUNT",
             min=1,
             max=MAX_SOURCES,
         ),
@@ -36,7 +41,7 @@ def source(
     passwords: Annotated[
         Path | None,
         typer.Option(
-            help="With --count: a login for each source, as lines of 'NAME PASSWORD'.",
+            help="With --count, a file that has a line 'NAME PASSWORD' for each source.",
             metavar="FILE",
             parser=user_path,
         ),
@@ -44,7 +49,9 @@ def source(
     policy: Annotated[
         str | None,
         typer.Option(
-            help="A built-in policy, or FILE.py:Class. 'NAME(KEY=VALUE)' sets parameters.",
+            help="The rule by which the source picks a channel: a built-in policy, or your own as "
+            "FILE.py:Class. 'NAME(KEY=VALUE)' sets a parameter.",
+            metavar="NAME",
             show_default="the scenario's",
         ),
     ] = None,
@@ -55,7 +62,16 @@ def source(
     ca_file: options.CaFile = None,
     namespace: options.Namespace = DEFAULT_NAMESPACE,
 ) -> int:
-    """Be one source, or start several."""
+    """Start one source, or several, and join a run.
+
+    Use source, channel-broker and monitor to spread a run over several computers. All must name the
+    same MQTT server. On one computer, 'aoi-testbed run' starts them for you.
+
+    Examples:
+
+        aoi-testbed source --broker mqtt://127.0.0.1:1883 --name roof
+        aoi-testbed source --broker mqtt://127.0.0.1:1883 --count 3
+    """
     import secrets
 
     from aoi_testbed.launch.role_process import run_on_slot_path
@@ -92,7 +108,8 @@ def channel_broker(
     notes: Annotated[
         Path | None,
         typer.Option(
-            help="Folder for the notes from which a killed channel broker comes back.",
+            help="The folder for the write-ahead log, from which the channel broker resumes "
+            "after a crash.",
             metavar="DIR",
             parser=user_path,
             show_default="~/.local/state/aoi-testbed",
@@ -104,9 +121,14 @@ def channel_broker(
     ca_file: options.CaFile = None,
     namespace: options.Namespace = DEFAULT_NAMESPACE,
 ) -> int:
-    """Arbitrate the slots of one run. Only this role needs the scenario.
+    """Start the channel broker, which decides whose update gets through.
 
-    After a crash, the same command goes on with the same run.
+    It waits for the sources and the monitor, and then plays one run. Only this part needs the
+    scenario. After a crash, give the same command again to go on with the same run.
+
+    Example:
+
+        aoi-testbed channel-broker --broker mqtt://127.0.0.1:1883 --sources 3
     """
     from aoi_testbed.inputs.folders import check_folder
     from aoi_testbed.inputs.settings import gather_settings, on_the_wall_clock, resolve_scenario
@@ -134,7 +156,13 @@ def monitor(
     dashboard: options.Dashboard = True,
     dashboard_port: options.DashboardPort = None,
     dashboard_host: Annotated[
-        str, typer.Option(help="Address of the dashboard. It serves all results, with no login.")
+        str,
+        typer.Option(
+            help="The dashboard's address. Anyone who can reach it sees all results, without a "
+            "login.",
+            metavar="IP",
+            rich_help_panel=options.OUTPUT,
+        ),
     ] = LOOPBACK,
     wait: options.Wait = 300,
     broker: options.Broker = options.LOCAL_SERVER,
@@ -143,7 +171,14 @@ def monitor(
     ca_file: options.CaFile = None,
     namespace: options.Namespace = DEFAULT_NAMESPACE,
 ) -> int:
-    """Record one run. Started again with the same --out, it carries on where it stopped."""
+    """Start the monitor, which records a run and serves the dashboard.
+
+    If you start it again with the same --out, it carries on where it stopped.
+
+    Example:
+
+        aoi-testbed monitor --broker mqtt://127.0.0.1:1883 --out results/my-run
+    """
     import asyncio
 
     from aoi_testbed.inputs.folders import RESULTS, check_resumable

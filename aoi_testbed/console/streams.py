@@ -13,7 +13,7 @@ from typing import Any, TextIO
 log = logging.getLogger(__name__)
 
 _IN_ASCII = {"±": "+/-", "×": "x", "μ": "mu", "µ": "u", "−": "-", "–": "-", "…": "...", "’": "'"}
-_MIN_COLUMNS = 40  # in fewer, the help loses the names of its options
+_MIN_COLUMNS = 40  # in fewer, the progress bar loses its numbers
 
 
 def _replace_character(error: UnicodeError, raw_names: bool) -> tuple[str | bytes, int]:

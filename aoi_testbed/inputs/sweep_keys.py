@@ -1,5 +1,6 @@
 """The keys that only a sweep has, and those of which it takes several values."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Annotated, Any
 
@@ -7,12 +8,15 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from shared import limits
 from shared.config import number_lists, parsing, policy_spec
-from shared.config.fields import Setting
+from shared.config.fields import COMMON, Setting
 from shared.config.scenario import Scenario
 
 PolicyMix = tuple[str, ...]  # one policy, or one per source
 
 SPACED_KEYS = ("channels", "delta", "best")
+
+_common = functools.partial(Setting, panel=COMMON)
+_grid = functools.partial(Setting, panel="More to sweep")
 
 
 def _distinct(read: Callable[[Any], list[Any]]) -> BeforeValidator:
@@ -53,27 +57,29 @@ class SweepKeys(BaseModel):
     policies: Annotated[
         tuple[PolicyMix, ...],
         _distinct(policy_mixes),
-        Setting(
-            "Policies to compare. a+b+c mixes one per source; FILE.py:Class is your own; "
-            "'NAME(KEY=VALUE)' sets parameters.",
+        _common(
+            "The policies to compare, such as dlf,seats. Your own is written FILE.py:Class, and "
+            "'NAME(KEY=VALUE)' sets a parameter. To give each source a different policy, join "
+            "them with +, as in dlf+dlf+seats.",
             "NAMES",
         ),
     ] = (("dlf",), ("dl-ts",))
     policy: Annotated[
         PolicyMix,
         BeforeValidator(policy_spec.policy_names),
-        Setting("The policy to sweep if policies is not given.", has_flag=False),
+        Setting("The policy to use if policies is not given.", has_flag=False),
     ] = ()
     sources: Annotated[
         tuple[int, ...],
         _WHOLE_NUMBERS,
-        Setting("The numbers of sources to sweep, as 2,4,8 or 1..5.", "LIST"),
+        _common("The numbers of sources to try, such as 2,4,8 or 1..5.", "LIST"),
     ] = (Scenario.model_fields["sources"].default,)
     mu: Annotated[
         tuple[tuple[float, ...], ...],
         _distinct(_mu_lists),
-        Setting(
-            "Each channel's success probability; repeat the flag to sweep several lists.",
+        _common(
+            "Each channel's success probability: the chance that an update sent on it arrives. "
+            "Repeat the flag to try several lists.",
             "LIST",
             repeats=number_lists.channels,
         ),
@@ -81,20 +87,28 @@ class SweepKeys(BaseModel):
     channels: Annotated[
         tuple[int, ...],
         _WHOLE_NUMBERS,
-        Setting("In place of mu, the numbers of evenly spaced channels to sweep.", "LIST"),
+        _grid(
+            "The numbers of channels to try, in place of mu. Their success probabilities start "
+            "at best and fall in steps of delta.",
+            "LIST",
+        ),
     ] = (5,)
     delta: Annotated[
-        _Probabilities, Setting("The steps in mu between evenly spaced channels.", "LIST")
+        _Probabilities,
+        _grid(
+            "The steps to try between one channel's success probability and the next one's.", "LIST"
+        ),
     ] = (0.05,)
     best: Annotated[
         _Probabilities,
-        Setting("The values of mu for the best of the evenly spaced channels.", "LIST"),
+        _grid("The success probabilities to try for the best channel.", "LIST"),
     ] = (0.8,)
     vary: Annotated[
         Any,  # read by inputs.axes, which needs every other declaration
-        Setting(
-            "A further axis: a scenario key, policy.PARAMETER or TABLE.KEY. Repeat for more. "
-            "A range, FIRST:LAST or FIRST:LAST:STEP, has both ends.",
+        _common(
+            "Try several values of another setting, as in slots=1000,5000. KEY is a scenario "
+            "key, policy.PARAMETER or TABLE.KEY. A range such as 0:10:5 means 0, 5 and 10. "
+            "Repeat the flag to vary more keys.",
             "KEY=V1,V2",
             repeats=str,
         ),
@@ -103,11 +117,22 @@ class SweepKeys(BaseModel):
         int,
         Field(ge=1, le=limits.MAX_RUNS),
         BeforeValidator(parsing.whole_number),
-        Setting("Number of runs of each cell; run i, counted from 0, uses seed + i.", "COUNT"),
+        _common(
+            "How many times each policy is run with each combination of values. The first run "
+            "uses seed, the next seed + 1, and so on.",
+            "COUNT",
+        ),
     ] = 200
     crowded: Annotated[
-        bool, Setting("Keep the points with more sources than channels in a grid that has others.")
+        bool,
+        _grid(
+            "Also try the combinations that have more sources than channels. Without this, they "
+            "are skipped unless there are no others."
+        ),
     ] = False
     shuffle: Annotated[
-        bool, Setting("Put the channels in a new order in each run, the same for all sources.")
+        bool,
+        _grid(
+            "Put the channels in a new random order in each run. All sources see the same order."
+        ),
     ] = False

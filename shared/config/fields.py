@@ -11,6 +11,8 @@ from pydantic.fields import FieldInfo
 from shared import limits
 from shared.config import number_lists, parsing
 
+COMMON = "Common options"  # the heading that comes first in the help
+
 
 @dataclass(frozen=True)
 class PerSource:
@@ -28,7 +30,7 @@ class Setting:
     about: str  # for the help and the manual
     metavar: str = ""  # only for a flag that takes a value
     unset: str = ""  # what the help shows for a default that is no value
-    panel: str = "Scenario"
+    panel: str = "Channels and sources"  # the heading that the help shows it under
     # Without slot_ms, a sweep refuses a "timed" key and ignores a "timeout".
     in_sweep: Literal["used", "timed", "timeout", "ignored", "refused"] = "used"
     has_flag: bool = True

@@ -32,22 +32,39 @@ __all__ = [
     "build_scenario",
 ]
 
-_timed = functools.partial(Setting, in_sweep="timed")
+_POLICIES = ", ".join(policy_spec.POLICY_NAMES)
+
+_common = functools.partial(Setting, panel=fields.COMMON)
+_timing = functools.partial(Setting, panel="Timing")
+_timed = functools.partial(_timing, in_sweep="timed")
+_measured = functools.partial(Setting, panel="Measured channels")
+_devices = functools.partial(Setting, panel="Outside devices")
 _timeout = functools.partial(Setting, panel="Absences and timeouts", in_sweep="timeout")
 
 
 class Scenario(TableWithMu):
     sources: Annotated[
-        fields.Source, Setting("Number of sources, unless a per-source list sets it.", "M")
+        fields.Source,
+        _common(
+            "The number of sources. If you leave it out but give source_mu, weights or several "
+            "links, their length sets it.",
+            "COUNT",
+        ),
     ] = 3
     mu: Annotated[
         fields.Mu,
-        Setting("Each channel's success probability.", "LIST", vary_example="[.9,.8],[.5,.4]"),
+        _common(
+            "Each channel's success probability: the chance that an update sent on it arrives. "
+            "The list has one value for each channel.",
+            "LIST",
+            vary_example="[.9,.8],[.5,.4]",
+        ),
     ] = (0.8, 0.75, 0.7, 0.65, 0.6)
     source_mu: Annotated[
         fields.SourceMu,
         Setting(
-            "In place of mu, a row for each source: 0.9,0.5;0.4,0.8.",
+            "Give each source its own success probabilities, in place of mu. Semicolons "
+            "separate the sources: '0.9,0.5;0.4,0.8'.",
             "ROWS",
             per_source=PerSource("rows"),
             vary_example="[[.9,.5],[.4,.8]],[[.9,.9],[.4,.4]]",
@@ -56,50 +73,82 @@ class Scenario(TableWithMu):
     policy: Annotated[
         tuple[str, ...],
         BeforeValidator(policy_spec.policy_names),
-        Setting(
-            f"One policy, or one per source: {', '.join(policy_spec.POLICY_NAMES)}, "
-            "or your own as FILE.py:Class. 'NAME(KEY=VALUE)' sets parameters.",
+        _common(
+            "The rule by which a source picks a channel. Give one for all sources, or one for "
+            "each. Your own is written FILE.py:Class, and 'NAME(KEY=VALUE)' sets a parameter. "
+            f"The built-in policies are {_POLICIES}.",
             "NAMES",
             per_source=PerSource("names", one_for_all=True, sets_sources=False),
         ),
     ] = ("dlh-aa",)
     # `policy` with the defaults of the parameters that it leaves out. Users cannot give this key.
     policy_in_full: tuple[str, ...] = ()
-    slots: Annotated[Slot, Setting("Number of slots.", "T")] = 20_000
+    slots: Annotated[
+        Slot,
+        _common(
+            "The length of a run, in slots. In one slot, each source may send one update.", "COUNT"
+        ),
+    ] = 20_000
     seed: Annotated[
-        int, Field(ge=0, le=limits.MAX_SEED), WHOLE, Setting("Seed of every random draw.", "INT")
+        int,
+        Field(ge=0, le=limits.MAX_SEED),
+        WHOLE,
+        _common("The seed of all random numbers. Use the same seed to repeat a run.", "NUMBER"),
     ] = 1
     slot_ms: Annotated[
         fields.SlotLength | None,
-        Setting("Slots this long, on the wall clock or a virtual one.", "MS", unset="lock-step"),
+        _timing(
+            "Give each slot this length in milliseconds. A source that answers too late then "
+            "misses the slot.",
+            "MS",
+            unset="no fixed length, so each slot waits for every source",
+        ),
     ] = None
     virtual_time: Annotated[
         bool,
         _timed(
-            "With --slot-ms: a simulated clock, on which nothing waits. A sweep has no other.",
-            unset="only in a sweep",
+            "Simulate the clock, so that slots of slot_ms take no real waiting. A sweep with "
+            "slot_ms always does this.",
+            unset="off, except in a sweep",
         ),
     ] = False
     virtual_decision_ms: Annotated[
-        Delay, _timed("On the virtual clock, how long a source takes to decide.", "MS")
+        Delay,
+        _timed("With virtual_time, the milliseconds that a source takes to pick a channel.", "MS"),
     ] = 0.0
     virtual_server_ms: Annotated[
-        Delay, _timed("On the virtual clock, how long the MQTT server takes, each way.", "MS")
+        Delay,
+        _timed(
+            "With virtual_time, the milliseconds that the MQTT server takes to pass on a message.",
+            "MS",
+        ),
     ] = 0.0
 
     collision: Annotated[
         str,
         one_of(COLLISION_RULES),
-        Setting(f"Who gets a channel that several pick: {', '.join(COLLISION_RULES)}.", "RULE"),
+        Setting(
+            f"The rule for sources that pick the same channel: {', '.join(COLLISION_RULES)}. "
+            "With random-winner, one of them gets the channel. With all-lose, none does.",
+            "RULE",
+        ),
     ] = "random-winner"
     weights: Annotated[
         fields.Weights,
-        Setting("The weight of each source's age.", "LIST", unset="1 each", per_source=PerSource()),
+        Setting(
+            "How much each source's age counts in the total age. The list has one weight for "
+            "each source.",
+            "LIST",
+            unset="1 each",
+            per_source=PerSource(),
+        ),
     ] = ()
     hide: Annotated[
         fields.HiddenList,
         Setting(
-            "What sources are not told: any of number, clock and collisions.",
+            "What the sources are not told. The list may have number (which source it is), "
+            "clock (the common slot number and the run's length) and collisions (whether a "
+            "failure was a collision).",
             "LIST",
             unset="nothing",
         ),
@@ -108,33 +157,62 @@ class Scenario(TableWithMu):
         int,
         Field(ge=0, le=limits.MAX_FEEDBACK_DELAY),
         WHOLE,
-        Setting("Slots by which every outcome comes late: more time to answer.", "SLOTS"),
+        _timing(
+            "A source learns the outcome of each attempt this many slots late. That gives a "
+            "slow link more time to answer.",
+            "SLOTS",
+        ),
     ] = 0
     age_limit: Annotated[
-        Slot | None, Setting("Report the share of slots with a larger age.", "SLOTS", unset="none")
+        Slot | None,
+        Setting(
+            "Also report the share of slots in which a source's age was above this limit. The "
+            "run itself does not change.",
+            "SLOTS",
+            unset="none",
+        ),
     ] = None
-    mu_changes: Annotated[tuple[MuChange, ...], Setting("Later values of mu.")] = ()
-    bursts: Annotated[Bursts | None, Setting("Good and bad periods of each channel.")] = None
+    mu_changes: Annotated[
+        tuple[MuChange, ...],
+        Setting("Changes of the channels' success probabilities during the run."),
+    ] = ()
+    bursts: Annotated[
+        Bursts | None, Setting("Make each channel switch at random between good and bad periods.")
+    ] = None
     # The trace is read once, before the run, into `mu` or `source_mu`, and `mu_changes`.
     k7: Annotated[
-        str | None, Setting("Take mu from this k7 connectivity trace.", "FILE", is_path=True)
+        str | None,
+        _measured(
+            "Take the success probabilities from this file of radio measurements, in the k7 "
+            "format.",
+            "FILE",
+            is_path=True,
+        ),
     ] = None
     link: Annotated[
         fields.Links,
-        Setting(
-            "The trace's link for all sources, or one each: 1:21,5:21 or '*:21'.",
+        _measured(
+            "Which radio link of the k7 file to use, as sender:receiver. Give one for all "
+            "sources, or one for each, as in 1:21,5:21. '*:21' means every link to node 21.",
             "SRC:DST",
             vary_example="[1:21,5:21],[1:7,5:7]",
         ),
     ] = None
-    k7_replay: Annotated[bool, Setting("Replay the trace's changes over the run.")] = False
+    k7_replay: Annotated[
+        bool,
+        _measured(
+            "Let the channels change during the run as they did in the k7 file, instead of "
+            "using their means."
+        ),
+    ] = False
     # A stored run that has a trace but lacks this key was made with "unknown".
     k7_silence: Annotated[
         Annotated[Silence, one_of(get_args(Silence))] | None,
-        Setting(
-            "A round without a row in the trace is lost (pdr 0) or unknown (left out).",
-            "READING",
-            unset="lost, unless the trace has a pdr of 0",
+        _measured(
+            "How to count a round of measurements for which the k7 file has no row: lost counts "
+            "it as a failure, and unknown leaves it out.",
+            "RULE",
+            unset="lost, unless the file has a row with a delivery ratio of 0",
         ),
     ] = None
 
@@ -142,39 +220,72 @@ class Scenario(TableWithMu):
         int,
         Field(ge=0, le=limits.MAX_SOURCES),
         WHOLE,
-        Setting("Number of sources that are outside devices.", "K", in_sweep="refused"),
+        _devices(
+            "How many of the sources are outside devices, which you start yourself. The run "
+            "waits for them to join.",
+            "COUNT",
+            in_sweep="refused",
+        ),
     ] = 0
     devices: Annotated[
         tuple[Annotated[str, Field(pattern=limits.DEVICE_NAME)], ...],
         BeforeValidator(parsing.items),
-        Setting("The outside devices' names.", "NAMES", unset="device-1,...", in_sweep="ignored"),
+        _devices(
+            "The names of the outside devices.", "NAMES", unset="device-1,...", in_sweep="ignored"
+        ),
     ] = ()
-    impairments: Annotated[tuple[Impairment, ...], _timed("What links do to messages.")] = ()
-    faults: Annotated[tuple[Fault, ...], _timed("What is done to sources, and when.")] = ()
+    impairments: Annotated[
+        tuple[Impairment, ...],
+        _timed("Delay, lose or duplicate the messages between the sources and the channel broker."),
+    ] = ()
+    faults: Annotated[
+        tuple[Fault, ...],
+        _timed("Kill, pause or cut off a source at a given slot, or bring it back."),
+    ] = ()
 
     on_absence: Annotated[
         fields.OnAbsence,
         one_of(get_args(fields.OnAbsence)),
-        _timeout("continue or stop, when a source is gone.", "RULE"),
+        _timeout("What the run does when a source is gone: continue without it, or stop.", "RULE"),
     ] = "continue"
     timeouts: Annotated[
-        bool, _timeout("Without timeouts, everyone waits for ever: for use with a debugger.")
+        bool,
+        _timeout(
+            "Give up on a process that stays silent. Turn this off when you use a debugger, so "
+            "that the others wait for ever."
+        ),
     ] = True
     source_timeout_s: Annotated[
-        fields.Timeout, _timeout("How long a source may be silent before it is gone.", "S")
+        fields.Timeout,
+        _timeout(
+            "The seconds for which a source may be silent before it counts as gone.", "SECONDS"
+        ),
     ] = 5.0
     peer_timeout_s: Annotated[
         float,
         Field(ge=2, le=limits.MAX_TIMEOUT_S),
         fields.SECONDS,
-        _timeout("How long the channel broker or the MQTT server may be silent.", "S"),
+        _timeout(
+            "The seconds for which the channel broker or the MQTT server may be silent before "
+            "the other processes give up.",
+            "SECONDS",
+        ),
     ] = 30.0
     join_timeout_s: Annotated[
         fields.Timeout,
-        _timeout("How long to wait at the start, and for a monitor to come back.", "S"),
+        _timeout(
+            "The seconds to wait for all processes to join at the start, or for a lost monitor "
+            "to come back.",
+            "SECONDS",
+        ),
     ] = 300.0
     buffer_slots: Annotated[
-        Slot, _timeout("Slots held for a monitor that is behind.", "COUNT", in_sweep="ignored")
+        Slot,
+        _timeout(
+            "How many slots the channel broker keeps for a monitor that has not stored them yet.",
+            "COUNT",
+            in_sweep="ignored",
+        ),
     ] = 10_000
 
     @property

@@ -48,18 +48,26 @@ class TableWithMu(_Table):
 
 
 class MuChange(TableWithMu):
-    slot: Annotated[Slot, Setting("The first slot in which the channels have this mu.")]
+    slot: Annotated[Slot, Setting("The first slot in which the new success probabilities hold.")]
     mu: Annotated[fields.Mu, Setting("Each channel's success probability from that slot on.")]
-    source_mu: Annotated[fields.SourceMu, Setting("In place of mu, a row for each source.")] = ()
+    source_mu: Annotated[
+        fields.SourceMu,
+        Setting("Give each source its own row of success probabilities, in place of mu."),
+    ] = ()
 
 
 class Bursts(_Table):
     """The Gilbert–Elliott model: each channel is good (success μ) or bad (`bad_factor` · μ)."""
 
-    to_bad: Annotated[Probability, Setting("Probability per slot that a good channel turns bad.")]
-    to_good: Annotated[Probability, Setting("Probability per slot that a bad channel turns good.")]
+    to_bad: Annotated[
+        Probability, Setting("The probability, in each slot, that a good channel turns bad.")
+    ]
+    to_good: Annotated[
+        Probability, Setting("The probability, in each slot, that a bad channel turns good.")
+    ]
     bad_factor: Annotated[
-        Probability, Setting("A bad channel succeeds with this share of its mu.")
+        Probability,
+        Setting("While a channel is bad, its success probability is multiplied by this."),
     ] = 0.0
 
     @model_validator(mode="after")
@@ -86,38 +94,60 @@ class Impairment(_Table):
     direction: Annotated[
         Direction,
         one_of(get_args(Direction)),
-        Setting("Which messages are affected: up (to the channel broker), down or both."),
+        Setting("Which messages are affected: up (from the source), down (to the source) or both."),
     ] = "both"
-    delay_ms: Annotated[Delay, Setting("A delay that is added to every message.")] = 0.0
+    delay_ms: Annotated[Delay, Setting("Every message is delayed by this many milliseconds.")] = 0.0
     jitter_ms: Annotated[
-        Delay, Setting("A further delay, uniform from 0 to this, which can reorder messages.")
+        Delay,
+        Setting(
+            "Each message gets a further random delay, between 0 and this many milliseconds. "
+            "Messages can then arrive out of order."
+        ),
     ] = 0.0
-    loss: Annotated[Probability, Setting("Probability that a message is lost.")] = 0.0
-    duplication: Annotated[Probability, Setting("Probability that a message arrives twice.")] = 0.0
-    tail_ms: Annotated[Delay, Setting("The median of a further, log-normal delay.")] = 0.0
+    loss: Annotated[Probability, Setting("The probability that a message is lost.")] = 0.0
+    duplication: Annotated[
+        Probability, Setting("The probability that a message arrives twice.")
+    ] = 0.0
+    tail_ms: Annotated[
+        Delay,
+        Setting(
+            "Each message gets a further random delay that is now and then very long "
+            "(log-normal). This is its median, in milliseconds."
+        ),
+    ] = 0.0
     tail_sigma: Annotated[
         float,
         Field(ge=0, le=5),
         BeforeValidator(parsing.real_number),
-        Setting("The spread of the log-normal delay: it is tail_ms * exp(tail_sigma * Z)."),
+        Setting(
+            "How widely that delay varies. The delay is tail_ms * exp(tail_sigma * Z), where Z "
+            "is a standard normal random number."
+        ),
     ] = 1.0
     measured_ms: Annotated[
         tuple[Delay, ...],
         Field(max_length=limits.MAX_MEASURED_TIMES),
         list_of(parsing.milliseconds),
         Setting(
-            "Round-trip times, from which each message draws a further delay.",
+            "Round-trip times that you measured, in milliseconds. Each message gets a further "
+            "delay that is drawn from them.",
             vary_example="[12.5,31],[40,55]",
         ),
     ] = ()
     measured_run: Annotated[
         str | None,
-        Setting("The folder of a stored run whose response times fill measured_ms.", is_path=True),
+        Setting(
+            "Fill measured_ms with the response times of the run that is stored in this folder.",
+            is_path=True,
+        ),
     ] = None
     measured_source: Annotated[
         int | str | None,
         BeforeValidator(_number_or_name),
-        Setting("The source of measured_run, by number or name.", unset="its only device"),
+        Setting(
+            "The number or name of the source in measured_run whose times are used.",
+            unset="its only device",
+        ),
     ] = None
 
     @model_validator(mode="after")
@@ -131,10 +161,13 @@ class Impairment(_Table):
 
 
 class Fault(_Table):
-    slot: Annotated[Slot, Setting("The action is done just before this slot opens.")]
-    source: Annotated[Source, Setting("The number of the source that it is done to.")]
+    slot: Annotated[Slot, Setting("The action happens just before this slot starts.")]
+    source: Annotated[Source, Setting("The number of the source that the action is done to.")]
     action: Annotated[
         Action,
         one_of(get_args(Action)),
-        Setting("What is done: kill, pause or cut-off, or restart, resume or reconnect."),
+        Setting(
+            "What happens to the source: kill, pause or cut-off. To undo these, use restart, "
+            "resume or reconnect."
+        ),
     ]

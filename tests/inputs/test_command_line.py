@@ -1,9 +1,11 @@
 import re
+import shlex
 import socket
 import subprocess
 import sys
 
 import pytest
+import typer
 
 from aoi_testbed.cli import app
 from inputs.commands import command, refusal
@@ -79,6 +81,25 @@ def test_every_command_has_help_and_is_known_to_the_run_script():
         name = each.callback.__name__.replace("_", "-")
         assert each.callback.__doc__[:25] in CliRunner().invoke(app, [name, "--help"]).output
         assert re.search(rf" {name}[ )]", (ROOT / "scripts/run").read_text())
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_help_has_examples_that_parse_and_no_unexplained_symbol(name, capsys):
+    command(f"{name} --help")
+    text = capsys.readouterr().out
+    assert not re.search(r"<[a-zA-Z]|\b[MNT]\b|oracle|trace|lock-step", text)
+    root = typer.main.get_command(app)
+    parent = root.make_context("aoi-testbed", [name])
+    examples = re.findall(rf"(?m)^ +aoi-testbed {name}\b(.*)", text)
+    assert examples
+    for example in examples:
+        root.commands[name].make_context(name, shlex.split(example), parent)
+
+
+def test_the_help_of_run_starts_with_the_common_flags(capsys):
+    command("run --help")
+    flags = re.findall(r"(?m)^  (--[\w-]+)", capsys.readouterr().out)
+    assert flags[:6] == ["--sources", "--mu", "--policy", "--slots", "--seed", "--out"]
 
 
 @pytest.mark.slow
