@@ -67,7 +67,14 @@ def _fetch_sources() -> list[tuple[dict[str, Any], str]]:
     return list(zip(reply["agents"], reply["passwords"], strict=True))
 
 
+def _is_not_about_the_end(record: logging.LogRecord) -> bool:
+    return not str(record.msg).startswith("%s: the run ")
+
+
 def _run_source(agent: dict[str, Any], password: str) -> int:
+    # Compose merges the containers' output line by line. A source's line about the end of the run
+    # would come just as the monitor prints its summary, which says the same.
+    logging.getLogger(SourceAgent.__module__).addFilter(_is_not_about_the_end)
     if agent["policy"]:
         # Imports can be slow, so load it now. An error recurs on joining, and then stops the run.
         with contextlib.suppress(InputError):

@@ -55,6 +55,12 @@ def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
         stack.reach_slot(slot)
     up.says("Run complete: 20,000 slots(?s:.*)Report: (?s:.*)The dashboard stays up")
     assert re.search(r"[\d,]+ of 20,000 slots", up.output)
+    summary = re.search(r"(?m)^.*Run complete(?s:.*)glossary.*", up.output)[0]
+    assert all("monitor-1" in line for line in summary.splitlines()), summary
+    # That could hold by luck, so also see that a source says nothing once it has joined.
+    for source in stack.containers("source"):
+        source.wait()
+        assert b"joined as source" in source.logs().splitlines()[-1]
     assert stack.summary["trace_sha256"] == clean_trace()
     assert {
         path.stat().st_uid for path in [*stack.runs, *stack.lab.folder.glob("results/**/*")]
