@@ -91,7 +91,7 @@ def test_the_list_has_every_policy_or_those_named(mine, capsys):
     listed = {entry.split()[0].partition("(")[0]: entry for entry in entries}
     assert tuple(listed) == POLICY_NAMES
     assert "index: ucb or kl or thompson" in listed["mctopm"]
-    assert tuple(name for name in listed if "Is refused" in listed[name]) == NEED_ROOM
+    assert tuple(name for name in listed if "Cannot run" in listed[name]) == NEED_ROOM
     policies([f"{mine}:Planner"])
     name, description, refused, suffers = capsys.readouterr().out.splitlines()
     assert (name, description.strip()) == (f"{mine}:Planner(window=5)", "Plans ahead.")
