@@ -7,14 +7,28 @@ INTERRUPTED = 130
 
 
 class TestbedError(Exception):
-    """Something failed for a reason that the message names."""
+    """The base class of the testbed's errors. Its message names the cause in one line.
+
+    >>> try:
+    ...     aoi_testbed.load_run("no-such-folder")
+    ... except aoi_testbed.TestbedError as error:
+    ...     print("no-such-folder" in str(error))
+    True
+    """
 
     __test__ = False  # pytest collects classes by the prefix of their name
     exit_status = FAILED
 
 
 class InputError(TestbedError):
-    """What the user typed or supplied cannot be used."""
+    """A keyword, a value or a file that you gave cannot be used.
+
+    >>> try:
+    ...     aoi_testbed.run(mu=[0.9, 1.5])  # a probability cannot be above 1
+    ... except aoi_testbed.InputError:
+    ...     print("refused")
+    refused
+    """
 
     exit_status = BAD_INPUT
 

@@ -52,9 +52,16 @@ def in_python(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def sort_descending(values: NDArray[Any] | list[float], order: NDArray[Any], count: int) -> None:
-    """Put the indices of the first `count` values into `order`, largest first; ties by index.
+    """Put the indices of the first `count` values into `order`, from the largest value down.
 
-    Policies may call this. Compiled, it is an insertion sort, which is far quicker at these sizes.
+    Indices count from 0, and of equal values the earlier comes first. A policy may use this to rank
+    channels. In a compiled sweep it is an insertion sort, which is quick for short rows.
+
+    >>> import numpy as np
+    >>> order = np.zeros(3, int)
+    >>> aoi_testbed.sort_descending(np.array([0.2, 0.9, 0.5]), order, 3)
+    >>> order.tolist()
+    [1, 2, 0]
     """
     if isinstance(values, list):
         order[:count] = sorted(range(count), key=values.__getitem__, reverse=True)

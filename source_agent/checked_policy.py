@@ -27,7 +27,19 @@ _NO_HORIZON = (
 
 
 class PolicyError(TestbedError):
-    """A policy raised, or returned something that cannot be sent."""
+    """A policy raised an exception, or returned something that cannot be sent.
+
+    A sweep raises this error. To catch such a failure in a run too, catch `TestbedError`.
+
+    >>> class Broken(aoi_testbed.Policy):
+    ...     def choose(self, slot, age):
+    ...         return {}[slot]
+    >>> try:
+    ...     aoi_testbed.sweep(policies=[Broken], runs=2, slots=100, jobs=1)
+    ... except aoi_testbed.PolicyError as error:
+    ...     print("KeyError" in str(error))
+    True
+    """
 
 
 class UnsuitablePolicy(PolicyError, InputError):

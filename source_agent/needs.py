@@ -7,10 +7,26 @@ from source_agent.policy import Policy
 
 @dataclass(frozen=True, kw_only=True)
 class Needs:
-    """Declared in a policy's class, as in `needs = Needs(horizon=True, number=True)`.
+    """What a policy needs of its world. Put one in the policy's class, under the name `needs`.
 
-    The policy is refused where it lacks one of the first two. Without the others it merely suffers,
-    and so it runs: they are what `hide` takes away.
+    The testbed refuses to play a policy in a world that lacks one of these:
+
+    - `channel_each`: there are at least as many channels as sources.
+    - `horizon`: the policy is told the number of slots in the run.
+
+    The other needs only inform the reader, and name what the key `hide` can take away:
+
+    - `number`: the source is told its own number.
+    - `clock`: all sources count slots from the same start.
+    - `collisions`: the source can tell a collision from a failure of the channel.
+
+    >>> class OwnChannel(aoi_testbed.Policy):
+    ...     needs = aoi_testbed.Needs(channel_each=True, number=True)
+    ...
+    ...     def choose(self, slot, age):
+    ...         return self.source
+    >>> OwnChannel.needs.unmet(sources=3, channels=2, knows_horizon=True)
+    'needs a channel for each source, and 3 sources share 2'
     """
 
     channel_each: bool = False  # M ≤ N
@@ -20,7 +36,7 @@ class Needs:
     collisions: bool = False
 
     def unmet(self, sources: int, channels: int, knows_horizon: bool) -> str | None:
-        """Why the policy has no meaning in such a world."""
+        """Return the reason why the policy cannot play in such a world, or None if it can."""
         if self.channel_each and sources > channels:
             return f"needs a channel for each source, and {sources} sources share {channels}"
         if self.horizon and not knows_horizon:

@@ -6,11 +6,25 @@ import numpy as np
 
 
 class Policy(abc.ABC):
-    """How one source picks channels. Sources, channels and slots count from 1.
+    """The rule by which one source picks channels. Derive your own policy from this class.
 
-    `self.source` is m, `self.sources` is M, `self.channels` is N and `self.horizon` is T. Draw from
-    `self.rng` alone, and one seed gives one run. A class attribute such as `window: int = 50` is a
-    parameter, which `Mine(window=10)` sets wherever a policy is named.
+    Sources, channels and slots count from 1. A policy can read these attributes:
+
+    - `self.source` is the number of its own source.
+    - `self.sources` and `self.channels` are the numbers of sources and of channels.
+    - `self.horizon` is the number of slots in the run. It is absent if the clock is hidden.
+    - `self.weight` says how much this source's age counts.
+    - `self.rng` is a numpy random generator. Draw from it alone, and one seed gives one run.
+
+    A class attribute such as `window: int = 50` is a parameter. To set it, write `Mine(window=10)`
+    wherever a policy is named.
+
+    >>> class TakeTurns(aoi_testbed.Policy):
+    ...     def choose(self, slot, age):
+    ...         return (self.source + slot) % self.channels + 1
+    >>> run = aoi_testbed.run(policy=TakeTurns, slots=100, in_process=True, report=False)
+    >>> run.summary["collisions"]
+    0
     """
 
     horizon: int
@@ -24,15 +38,21 @@ class Policy(abc.ABC):
         self.setup()
 
     def setup(self) -> None:  # noqa: B027
-        """Create what the policy remembers."""
+        """Create what the policy remembers. This is called once, before the first slot."""
 
     @abc.abstractmethod
     def choose(self, slot: int, age: int) -> int | None:
-        """The channel for this slot, or None to send nothing. `age` is the age on entering it."""
+        """Return the channel for this slot, or None to send nothing.
+
+        `age` is the source's age at the start of the slot. Every policy must have this method.
+        """
 
     def observe(self, slot: int, channel: int, acquired: bool, success: bool) -> None:  # noqa: B027
-        """Learn from an attempt. A missed slot has nothing to observe."""
+        """Learn from an attempt. This is not called for a slot that the source missed.
+
+        `acquired` says that the source got the channel, and `success` that its update arrived.
+        """
 
     def reading(self, slot: int) -> str | float | None:
-        """A small value that reaches the monitor if this slot's attempt succeeds."""
+        """Return a number or a short text, which the monitor gets if the attempt succeeds."""
         return None

@@ -35,7 +35,15 @@ _calls = 0  # threads share the logging set-up, so the last call to end undoes i
 
 
 class IncompleteRun(TestbedError):
-    """The run ended early. `load_run(error.folder)` opens what it stored."""
+    """The run ended early. `load_run(error.folder)` opens what it stored.
+
+    >>> crash = {"slot": 50, "source": 1, "action": "kill"}
+    >>> try:
+    ...     aoi_testbed.run(faults=[crash], on_absence="stop", slot_ms=20, virtual_time=True)
+    ... except aoi_testbed.IncompleteRun as error:
+    ...     print(aoi_testbed.load_run(error.folder).summary["complete"])
+    False
+    """
 
     folder: Path
 
@@ -133,10 +141,15 @@ def run(
     verbose: bool = False,
     **settings: Any,
 ) -> Run:
-    """Run one experiment, over MQTT unless `in_process` or `virtual_time`; return its results.
+    """Run one experiment, store it in a folder, and return it as a `Run`.
 
     `settings` are scenario keys, such as `sources`, `mu`, `policy`, `slots` and `seed`. The other
-    keywords are the flags of `aoi-testbed run`, and `verbose` prints what that command prints.
+    keywords are the flags of `aoi-testbed run`. With `in_process=True`, no MQTT server is started.
+    With `verbose=True`, the call prints what the command prints.
+
+    >>> run = aoi_testbed.run(sources=2, policy="seats", slots=100, in_process=True, report=False)
+    >>> run.summary["complete"]
+    True
     """
     from aoi_testbed.launch import over_mqtt
     from aoi_testbed.launch.in_process import check_in_process, run_in_process
@@ -193,10 +206,15 @@ def sweep(
     verbose: bool = False,
     **settings: Any,
 ) -> Sweep:
-    """Compare policies over many seeds, and return the stored results. The same call resumes.
+    """Compare policies over many runs, store the results, and return them as a `Sweep`.
 
     `settings` are a sweep's keys, such as `policies`, `runs`, `slots` and `vary`. The other
-    keywords are the flags of `aoi-testbed sweep`, and `verbose` prints what that command prints.
+    keywords are the flags of `aoi-testbed sweep`. With `verbose=True`, the call prints what the
+    command prints. If a sweep is interrupted, the same call resumes it.
+
+    >>> sweep = aoi_testbed.sweep(policies=["dlf"], runs=2, slots=100, jobs=1, report=False)
+    >>> sweep.summary["complete"]
+    True
     """
     from aoi_testbed.sweeps.plan import plan_cells
     from aoi_testbed.sweeps.runner import default_folder, run_sweep

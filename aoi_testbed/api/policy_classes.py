@@ -25,7 +25,15 @@ class _WithParameters:
 
 
 def with_parameters(policy: type[Policy] | str, /, **parameters: object) -> object:
-    """A class or a name with some parameters set, for `policy=` or `policies=`."""
+    """Set some parameters of a policy, which is a class or a name.
+
+    Give the result as `policy`, or as one of `policies`.
+
+    >>> policy = aoi_testbed.with_parameters("seats", lead=0.5)
+    >>> run = aoi_testbed.run(policy=policy, slots=100, in_process=True, report=False)
+    >>> run.scenario["policy"]
+    ['seats(lead=0.5)']
+    """
     return _WithParameters(policy, parameters)
 
 

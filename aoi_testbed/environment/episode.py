@@ -20,7 +20,18 @@ Vector = NDArray[np.float64]  # float32 would not hold a slot's number beyond 2*
 
 
 class Observation(NamedTuple):
-    """Names the entries of an observation, which are what a source is told on the wire."""
+    """Names the entries of an observation, which are what a source is told in a run.
+
+    - `source` is the source's own number, and `weight` says how much its age counts.
+    - `sources`, `channels` and `horizon` are the numbers of sources, channels and slots.
+    - `slot` is the slot to choose for, and `age` is the source's age.
+    - `channel`, `acquired` and `success` are the source's outcome in the slot `outcome_slot`.
+
+    >>> env = aoi_testbed.environment.parallel_env(sources=2, slots=100)
+    >>> observations, infos = env.reset(seed=7)
+    >>> aoi_testbed.environment.Observation.read(observations["source_2"]).source
+    2
+    """
 
     source: int
     sources: int
@@ -36,6 +47,7 @@ class Observation(NamedTuple):
 
     @classmethod
     def read(cls, vector: Vector) -> Self:
+        """Make an `Observation` from the array that the environment gives an agent."""
         kinds = cls.__annotations__.values()
         return cls._make(kind(value) for kind, value in zip(kinds, vector.tolist(), strict=True))
 

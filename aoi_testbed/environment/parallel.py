@@ -49,7 +49,17 @@ def _distant_seed(seed: int, name: str) -> int:
 
 
 class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
-    """Made by `parallel_env`. A copy has the same scenario, but its own seeds and episodes."""
+    """A PettingZoo `ParallelEnv`, in which each source is an agent and each step is a slot.
+
+    Make one with `parallel_env`. A copy has the same scenario, but its own seeds and episodes.
+
+    >>> env = aoi_testbed.environment.parallel_env(sources=2, slots=100)
+    >>> observations, infos = env.reset(seed=7)
+    >>> while env.agents:
+    ...     _ = env.step({"source_1": 1, "source_2": 2})
+    >>> env.figures()["collisions"]
+    0
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         EzPickle.__init__(self, scenario)
@@ -86,15 +96,20 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         self._next_seed = _distant_seed(self.scenario.seed, f"copy/{number}")
 
     def observation_space(self, agent: str) -> spaces.Box:
+        """Return the space of an agent's observations. `Observation` names their entries."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """Return the space of an agent's actions: a channel, or 0 to send nothing."""
         return self.action_spaces[agent]
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Vector], _Infos]:
-        """Without a seed, the one after the last episode's, as in a sweep. There are no options."""
+        """Start an episode, and return each agent's observation and info.
+
+        Without a seed, the episode takes the seed after the last one. `options` is ignored.
+        """
         jumps = self._is_copy and seed is not None  # the next copy is likely to be given seed + 1
         seed = self._next_seed if seed is None else build_scenario({"seed": seed}).seed
         self._next_seed = (
@@ -112,7 +127,11 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Vector], dict[str, float], dict[str, bool], dict[str, bool], _Infos]:
-        """An action is a channel, or 0 to send nothing. A refused step changes nothing."""
+        """Play a slot, and return the observations, rewards, terminations, truncations and infos.
+
+        An action is a channel, or 0 to send nothing. A bad action raises `InputError`, and changes
+        nothing.
+        """
         if not (self._episode and self.agents):
             raise InputError("no episode is running: call reset() before step()")
         self._episode.play(self._choices(actions))
@@ -126,7 +145,7 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         return observations, rewards, terminated, truncated, infos
 
     def figures(self) -> dict[str, Any]:
-        """For the experimenter: the episode so far, under the names of a run's summary."""
+        """Return the metrics of the episode so far, under the names of a run's summary."""
         if not self._episode:
             raise InputError("there are no figures yet: call reset() and play an episode")
         return self._episode.figures()
@@ -171,7 +190,14 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
 
 
 def parallel_env(scenario: str | os.PathLike[str] | None = None, **keys: Any) -> Environment:
-    """From a scenario file, scenario keys, or both. The agents replace the file's `policy`."""
+    """Make an `Environment` from a scenario file, from scenario keys, or from both.
+
+    The agents take the place of the file's `policy`.
+
+    >>> env = aoi_testbed.environment.parallel_env(sources=2, slots=100)
+    >>> env.possible_agents
+    ['source_1', 'source_2']
+    """
     if not isinstance(scenario, str | os.PathLike | None):
         raise InputError("scenario is a file's path; give other settings as keywords")
     keys = checked_keywords(keys, also=["render_mode"])

@@ -19,7 +19,14 @@ _Playable = str | type[Policy]
 
 
 class PolicyAgent:
-    """Plays a testbed policy as one agent, from nothing but that agent's observations and infos."""
+    """Plays a testbed policy as one agent, from only that agent's observations and infos.
+
+    >>> env = aoi_testbed.environment.parallel_env(sources=2, slots=100)
+    >>> observations, infos = env.reset(seed=7)
+    >>> agent = aoi_testbed.environment.PolicyAgent("dlf")
+    >>> agent.act(observations["source_1"], infos["source_1"]) in range(1, 6)
+    True
+    """
 
     def __init__(self, policy: _Playable) -> None:
         if isinstance(policy, type) and not issubclass(policy, Policy):
@@ -32,7 +39,10 @@ class PolicyAgent:
         self._slot = 0
 
     def act(self, observation: Vector, info: Mapping[str, Any]) -> int:
-        """Call once in every slot. The policy starts afresh with each episode."""
+        """Return the agent's action. Call this once in every slot.
+
+        The policy starts afresh with each episode.
+        """
         seen = Observation.read(observation)
         if seen.outcome_slot == 0:
             horizon = {"horizon": seen.horizon} if seen.horizon else {}
@@ -78,7 +88,12 @@ class PolicyAgent:
 def play(
     env: Environment, policy: _Playable | Sequence[_Playable], seed: int | None = None
 ) -> dict[str, Any]:
-    """The figures of one episode of a testbed policy, or of one per source."""
+    """Play one episode with a testbed policy, or with one for each source, and return its metrics.
+
+    >>> env = aoi_testbed.environment.parallel_env(sources=2, slots=100)
+    >>> aoi_testbed.environment.play(env, "seats", seed=7)["complete"]
+    True
+    """
     try:
         given: list[Any] = [policy] if isinstance(policy, type) else parsing.items(policy, ",")
     except ValueError as error:

@@ -43,7 +43,17 @@ def results_folder(given: str | os.PathLike[str]) -> Path:
 
 
 class Run:
-    """A stored run, complete or not. Its metrics are counted afresh from the stored slots."""
+    """A stored run, complete or not. `print` gives its summary as text.
+
+    - `folder` is the path of its files.
+    - `scenario` is a dict of the settings that it was played with.
+    - `events` lists what happened besides the slots, such as a source that left.
+    - `versions` gives the versions of Python and of the main packages that played it.
+
+    >>> run = aoi_testbed.run(slots=100, in_process=True, report=False)
+    >>> run.arrays()["aoi"].shape  # the age in each slot, for each of the 3 sources
+    (100, 3)
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = results_folder(folder)
@@ -54,7 +64,7 @@ class Run:
 
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
-        """The keys of summary.json."""
+        """The run's metrics, with the keys of summary.json. They are counted from the slots."""
         return read_summary(self.folder).summary()
 
     def __repr__(self) -> str:
@@ -75,7 +85,11 @@ class Run:
         columns: int | None = None,
         stretch: tuple[int, int] | str | None = None,
     ) -> "Figure":
-        """A figure of the report, by the name of its file. The keywords are `report`'s flags."""
+        """Return a figure of the report as a matplotlib figure.
+
+        `figure` is its name, such as `regret` or `sawtooth`. The other keywords are flags of
+        `aoi-testbed report`.
+        """
         with needing("a plot"):
             from monitor.report.options import read_options
             from monitor.report.run_report import plot_run
@@ -83,7 +97,7 @@ class Run:
         return plot_run(self.folder, figure, read_options(labels, log, columns, stretch=stretch))
 
     def frame(self) -> "pd.DataFrame":
-        """A row per slot and source, with the columns that `export` writes."""
+        """Return a pandas table with a row for each slot and source, as `export` writes it."""
         with needing("a table"):
             import pandas as pd
 
@@ -92,10 +106,12 @@ class Run:
         return pd.concat(run_frames(self.folder), ignore_index=True)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """`slot`; `states`, as slots × channels; and the rest as slots × sources.
+        """Return the record of the slots as numpy arrays, each with a row for each slot.
 
-        `channel` is 0 in a missed slot. Where sources differ in μ, a state is no flag but the
-        number of sources that would have succeeded.
+        `slot` numbers the slots. `channel`, `aoi`, `acquired` and `success` have a column for each
+        source, and `channel` is 0 in a missed slot. `states` has a column for each channel, and
+        says whether it worked. If the sources differ in μ, a state is instead the number of sources
+        that would have succeeded.
         """
         with contextlib.closing(RunStore(self.folder)) as store:
             blocks, scenario = list(store.blocks()), store.scenario
@@ -114,7 +130,14 @@ class Run:
 
 
 class Sweep:
-    """A stored sweep, complete or not."""
+    """A stored sweep, complete or not. `print` gives its ranking as text.
+
+    `folder` is the path of its files, and `summary` is a dict with the keys of sweep.json.
+
+    >>> sweep = aoi_testbed.sweep(policies=["dlf"], runs=2, slots=100, jobs=1, report=False)
+    >>> len(sweep.frame())
+    2
+    """
 
     def __init__(
         self, folder: str | os.PathLike[str], summary: dict[str, Any] | None = None
@@ -145,9 +168,11 @@ class Sweep:
         columns: int | None = None,
         policies: Sequence[str] | None = None,
     ) -> "Figure":
-        """Final regret against the axis, or a figure of the report by its name; else the first.
+        """Return a figure of the report as a matplotlib figure.
 
-        The other keywords are `report`'s flags.
+        Give `axis` to plot the final regret against a varied key, or `figure` to pick a figure by
+        name. With neither, you get the report's first figure. The other keywords are flags of
+        `aoi-testbed report`.
         """
         with needing("a plot"):
             from monitor.report.options import read_options
@@ -156,15 +181,27 @@ class Sweep:
         return plot_sweep(self, axis, figure, read_options(labels, log, columns, policies))
 
     def frame(self) -> "pd.DataFrame":
-        """A row per run, with the columns that `export` writes."""
+        """Return a pandas table with a row for each run, as `export` writes it."""
         from monitor.analysis.data_frames import sweep_frame
 
         return sweep_frame(self.folder)
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
+    """Open the run that is stored in a folder.
+
+    >>> _ = aoi_testbed.run(out="results/a", slots=100, in_process=True, report=False)
+    >>> aoi_testbed.load_run("results/a").scenario["slots"]
+    100
+    """
     return Run(folder)
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
+    """Open the sweep that is stored in a folder.
+
+    >>> sweep = aoi_testbed.sweep(policies=["dlf"], runs=2, slots=100, jobs=1, report=False)
+    >>> aoi_testbed.load_sweep(sweep.folder).summary["complete"]
+    True
+    """
     return Sweep(folder)

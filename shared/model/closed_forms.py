@@ -29,17 +29,34 @@ def _rotation_ages(rotations: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def rotation_age(mu: Sequence[float]) -> float:
-    """The expected total age per slot when len(mu) sources cycle through `mu` in this order."""
+    """Return the expected total age when sources take turns on these channels, in this order.
+
+    `mu` holds each channel's success probability, and there are as many sources as channels. The
+    total age is the sum of the sources' ages, averaged over the slots of a long run.
+
+    >>> aoi_testbed.rotation_age([0.5, 0.5])
+    4.0
+    """
     return float(_rotation_ages(np.array([mu], dtype=float))[0])
 
 
 def round_robin_age(mu: Sequence[float], sources: int) -> float:
-    """The expected total age per slot of the paper's oracle."""
+    """Return the expected total age when the sources take turns on the best channels.
+
+    This is the schedule of the `round-robin` oracle, which is the paper's.
+
+    >>> round(aoi_testbed.round_robin_age([0.8, 0.5, 0.1], sources=2), 2)
+    3.0
+    """
     return rotation_age(_best(mu, sources))
 
 
 def iid_age(mu: Sequence[float], sources: int) -> float:
-    """The expected total age per slot when the best channels are dealt at random in each slot."""
+    """Return the expected total age when the best channels are dealt at random in each slot.
+
+    >>> round(aoi_testbed.iid_age([0.8, 0.5, 0.1], sources=2), 2)
+    3.08
+    """
     total = sum(_best(mu, sources))
     return sources**2 / total if total else math.inf
 
@@ -74,10 +91,15 @@ def best_rotation(mu: Sequence[float]) -> list[int]:
 def kadota_lower_bound(
     source_mu: Sequence[float] | Sequence[Sequence[float]], weights: Sequence[float] | None = None
 ) -> float:
-    """No schedule's long-run total age is below ((Σ√(w/μ))² / C + Σw) / 2, if μ is constant.
+    """Return a total age that no schedule can beat in the long run, if μ is constant.
 
-    `source_mu` has a row for each source, or with one channel a number. That is Kadota et al.'s
-    case, and C is 1. With more, μ is each source's best. docs/model.md has C and the proof.
+    `source_mu` has a row of success probabilities for each source. With one channel, a number for
+    each source will do. The bound is ((Σ√(w/μ))² / C + Σw) / 2, where w is a source's weight and μ
+    its best probability. With one channel C is 1, which is the case of Kadota et al. docs/model.md
+    gives C for more channels, and the proof.
+
+    >>> aoi_testbed.kadota_lower_bound([0.25, 0.25])
+    9.0
     """
     rows = [np.atleast_1d(np.array(row, dtype=float)) for row in source_mu]
     if len({row.shape for row in rows}) != 1 or rows[0].ndim > 1 or not rows[0].size:
@@ -96,10 +118,15 @@ def kadota_lower_bound(
 
 
 def dlf_regret_bound(mu: Sequence[float], sources: int, slots: int) -> float:
-    """Theorem 5: M²/μ_min · (1 + c ln T · (1 + (N − 1)(8 ln T / Δ² + 1 + 2π²/3))).
+    """Return the paper's upper bound on the regret of the policy `dlf` (its Theorem 5).
 
-    Δ is the smallest gap among the best M channels and the next. The theorem leaves c open; this
-    takes the proof's c′ = −1 / ln GM(1 − μ₁, …, 1 − μ_M). Infinite where Δ or μ_min is 0.
+    The bound is M²/μ_min · (1 + c ln T · (1 + (N − 1)(8 ln T / Δ² + 1 + 2π²/3))), for M sources, N
+    channels and T slots. Δ is the smallest gap among the best M channels and the next. The theorem
+    leaves c open, so this takes the proof's c′ = −1 / ln GM(1 − μ₁, …, 1 − μ_M), where GM is the
+    geometric mean. The bound is infinite if Δ or μ_min is 0.
+
+    >>> aoi_testbed.dlf_regret_bound([0.8, 0.5, 0.1], sources=2, slots=1000) > 100_000
+    True
     """
     best = _best(mu, sources)
     gaps = [a - b for a, b in itertools.pairwise(sorted(mu, reverse=True)[: sources + 1])]
