@@ -57,6 +57,10 @@ class _Sealed:
     sends: int = 0
     sent_at: float = -math.inf
 
+    def send(self, now: float) -> bytes:
+        self.sends, self.sent_at = self.sends + 1, now
+        return self.payload
+
 
 class _SendWindow:
     """How many bytes may be under way to the monitor, and when they count as lost.
@@ -248,8 +252,7 @@ class BatchSender:
             batch = self._sealed[self._sent]
             if self._sent and self._sent_bytes + len(batch.payload) > self._window.bytes:
                 return
-            self._publish((self._topic, batch.payload))
-            batch.sends, batch.sent_at = batch.sends + 1, now
+            self._publish((self._topic, batch.send(now)))
             self._sent += 1
             self._sent_bytes += len(batch.payload)
 

@@ -178,7 +178,8 @@ class Sweep:
             from monitor.report.options import read_options
             from monitor.report.sweep_report import plot_sweep
 
-        return plot_sweep(self, axis, figure, read_options(labels, log, columns, policies))
+        options = read_options(labels, log, columns, policies)
+        return plot_sweep(self.folder, self.summary, axis, figure, options)
 
     def frame(self) -> "pd.DataFrame":
         """Return a pandas table with a row for each run, as `export` writes it."""

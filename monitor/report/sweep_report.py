@@ -9,7 +9,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from monitor.analysis.results import Sweep
 from monitor.report import axis_figures, sweep_figures
 from monitor.report.axis_figures import MISSED, REGRET, Cell, Cells, against_axis, axes_of
 from monitor.report.chart import Chart, ChartMakers, draw_all, draw_one
@@ -23,6 +22,7 @@ from monitor.summaries.run_text import (
     number,
     oracle_title,
 )
+from monitor.summaries.sweep_summary import summarise_sweep
 from monitor.summaries.sweep_text import (
     RANKING_METHOD,
     by_instance,
@@ -129,7 +129,8 @@ def _oracle_text(cells: Cells) -> str:
 
 
 def report_sweep(folder: Path, options: Options) -> Path:
-    summary = _select_policies(Sweep(folder).summary, options)
+    with contextlib.closing(SweepStore(folder)) as store:
+        summary = _select_policies(summarise_sweep(store), options)
     instances, overview = by_instance(summary), _across_instances(summary, options)
     makers = dict(overview)
     for index, cells in enumerate(instances[:_MOST_WITH_A_FIGURE]):
@@ -160,15 +161,17 @@ def report_sweep(folder: Path, options: Options) -> Path:
     return page.save()
 
 
-def plot_sweep(sweep: Sweep, axis: str | None, name: str | None, options: Options) -> Figure:
-    summary = _select_policies(sweep.summary, options)
+def plot_sweep(
+    folder: Path, summary: dict[str, Any], axis: str | None, name: str | None, options: Options
+) -> Figure:
+    summary = _select_policies(summary, options)
     if not summary["cells"]:
         raise InputError("this sweep has no finished run to plot")
     if axis and name:
         raise InputError("give an axis or a figure, not both")
     makers = _across_instances(summary, options)
     for cells in by_instance(summary):
-        makers |= _of_instance(sweep.folder, cells)
+        makers |= _of_instance(folder, cells)
     if axis and axis not in makers:
         makers[axis] = partial(against_axis, summary["cells"], axis, REGRET, options.columns)
     return draw_one(makers, axis or name or next(iter(makers)), options)

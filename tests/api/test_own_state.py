@@ -196,10 +196,10 @@ def test_a_module_that_a_method_imports_is_shared_and_warned_of(tmp_path):
 @pytest.mark.parametrize("line", UNSEEDED.values(), ids=UNSEEDED)
 @pytest.mark.parametrize("slot_ms", [None, 10])
 def test_a_policy_that_the_seed_does_not_fix_is_not_ranked(tmp_path, line, slot_ms):
-    swept = sweep(unseeded(tmp_path, line), "seats", slot_ms=slot_ms)
-    own, seats = swept.summary["cells"]
-    assert (own["caveats"], seats["caveats"]) == (["unseeded"], [])
-    assert own["significantly_better_than"] == seats["significantly_better_than"] == []
+    swept = sweep(unseeded(tmp_path, line), "dlf", slot_ms=slot_ms)
+    own, other = swept.summary["cells"]
+    assert (own["caveats"], other["caveats"]) == (["unseeded"], [])
+    assert own["significantly_better_than"] == other["significantly_better_than"] == []
     assert "self.rng" in swept.summary["warnings"][0]
     assert "not ranked" in str(swept)
     assert list(swept.frame()["caveats"]) == ["unseeded"] * 3 + [""] * 3

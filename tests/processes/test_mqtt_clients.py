@@ -142,7 +142,7 @@ async def test_a_restarted_server_is_found_again_and_the_host_is_left_as_it_was(
     running = asyncio.create_task(run_node(node, at(server), node.attach))
     await until(lambda: node.connections)
     server.kill()
-    await until(lambda: "SocketConnection refused" in (node.server_trouble or ""))
+    await until(lambda: "Connection refused" in (node.server_trouble or ""))
     server.start()
     await until(lambda: node.connections == 2)
     await echo(node, [b"again"])

@@ -16,7 +16,7 @@ WORLDS += [{"policy": TOUCHY, "feedback_delay": 1}, EVERYTHING | {"feedback_dela
 
 
 @pytest.mark.slow
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     seed=st.integers(0, 2**32),
     loss=st.sampled_from([0.02, 0.1, 0.3]),

@@ -18,7 +18,7 @@ from support.processes import clean_trace
 
 pytestmark = pytest.mark.xdist_group("sweeps")  # they share one reference sweep
 
-LONG = ("--policies", "dlf,dl-ts", "--runs", 160, "--no-report")
+LONG = ("--policies", "dlf,dl-ts", "--runs", 160, "--slots", 10_000, "--no-report")
 
 
 def result(folder):
@@ -34,7 +34,9 @@ def runs_stored(folder):
 
 @pytest.fixture(scope="module")
 def on_one_core(tmp_path_factory):
-    return result(swept(tmp_path_factory.mktemp("sweep"), policies="dlf,dl-ts", runs=160).folder)
+    return result(
+        swept(tmp_path_factory.mktemp("sweep"), policies="dlf,dl-ts", runs=160, slots=10_000).folder
+    )
 
 
 def swept(folder, **settings):

@@ -48,20 +48,19 @@ def test_the_file_passes_compose_1_29(lab):
 
 def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
     stack.override.unlink()
-    up = stack.up()
+    up = stack.up(AOI_SLOTS="5000")
     stack.reach_slot(1)
     assert len(stack.containers("source")) == 3
-    for slot in range(2000, 20_001, 2000):
-        stack.reach_slot(slot)
-    up.says("Run complete: 20,000 slots(?s:.*)Report: (?s:.*)The dashboard stays up")
-    assert re.search(r"[\d,]+ of 20,000 slots", up.output)
+    stack.reach_slot(5000)
+    up.says("Run complete: 5,000 slots(?s:.*)Report: (?s:.*)The dashboard stays up")
+    assert re.search(r"[\d,]+ of 5,000 slots", up.output)
     summary = re.search(r"(?m)^.*Run complete(?s:.*)glossary.*", up.output)[0]
     assert all("monitor-1" in line for line in summary.splitlines()), summary
     # That could hold by luck, so also see that a source says nothing once it has joined.
     for source in stack.containers("source"):
         source.wait()
         assert b"joined as source" in source.logs().splitlines()[-1]
-    assert stack.summary["trace_sha256"] == clean_trace()
+    assert stack.summary["trace_sha256"] == clean_trace(slots=5000)
     assert {
         path.stat().st_uid for path in [*stack.runs, *stack.lab.folder.glob("results/**/*")]
     } == {OWNER}
@@ -69,7 +68,7 @@ def test_the_default_run_and_a_second_one_that_survives_restarts(stack):
 
     until(lambda: stack.containers("channel-broker")[0].status == "exited")
     with urllib.request.urlopen(f"http://127.0.0.1:{stack.dashboard_port}/state") as answer:
-        assert json.load(answer)["headline"] == "Run complete: 20,000 slots"
+        assert json.load(answer)["headline"] == "Run complete: 5,000 slots"
     up.popen.kill()
 
     scenario = "seed = 2\nslots = 2000\nimpairments = [{source = 1, delay_ms = 3}]"

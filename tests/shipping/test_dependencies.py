@@ -119,7 +119,7 @@ def test_the_lowest_versions_run_sweep_and_refuse(lab):
     assert lab.summary["trace_sha256"] == clean_trace(slots=50)
     assert (lab.out / "report.html").exists()
     lab.spawn(command, "export", lab.out, "--to", "rows.parquet").wait()
-    sweep = ["sweep", "--policies", "dlf,seats", "--runs", 3, "--slots", 50, "--jobs", 1]
+    sweep = ["sweep", "--policies", "dlf,random", "--runs", 3, "--slots", 50, "--jobs", 1]
     lab.spawn(command, *sweep, "--out", "sweep").wait()
     assert len(load_sweep(lab.folder / "sweep").summary["cells"]) == 2
     assert (lab.folder / "sweep/report.html").exists()
