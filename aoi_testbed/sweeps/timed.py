@@ -52,7 +52,7 @@ class _InMemoryMonitor(Node):
         if batch.closing or self._held_slots >= self._block_slots:
             if self._held_slots:
                 self.counter.add(unpack(*(each for each in self._held if each.states)))
-            self.counter.add_late([late for each in self._held for late in each.late])
+            self.counter.timing.add_late([late for each in self._held for late in each.late])
             self._held, self._held_slots = [], 0
 
     def tick(self, now: float) -> None:

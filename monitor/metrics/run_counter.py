@@ -55,9 +55,6 @@ class RunCounter:
         self.timing.add(block)
         self.misses.add(block)
 
-    def add_late(self, late: list[tuple[int, int, int, int]]) -> None:
-        self.timing.add_late(late)
-
     def add_events(self, events: list[Event]) -> None:
         for event in events:
             self.event_counts[event.kind] += 1

@@ -51,7 +51,7 @@ class RunSummary(RunCounter):
             self.recent.popleft()
 
     def add_late(self, late: list[tuple[int, int, int, int]]) -> None:
-        super().add_late(late)
+        self.timing.add_late(late)
         self.history.add_late(late)
         for (slot, source, response_us, _), block in itertools.product(late, self.recent):
             if block.times and 0 <= slot - block.first_slot < len(block):

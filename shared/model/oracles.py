@@ -1,26 +1,19 @@
 """The oracles, replayed on the channel states that the sources met. Each knows the current μ."""
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from shared.kernel import Flags, Ints, Runner, in_python
+from shared.kernel import Ints, Runner, in_python
 from shared.model import oracle_rules
 from shared.model.closed_forms import best_rotation
 from shared.model.oracle_rules import ScheduleArrays
+from shared.model.slot import SlotResult
 from shared.model.world import MuTable, World
 
 ORACLES = "round-robin", "best-rotation", "oldest-first", "max-weight"
 ROUND_ROBIN, BEST_ROTATION, OLDEST_FIRST, MAX_WEIGHT = ORACLES
-
-
-@dataclass(frozen=True)
-class OracleSlots:
-    channel: Ints
-    success: Flags
-    aoi: Ints
 
 
 def oracles_of(world: World) -> tuple[str, ...]:
@@ -62,7 +55,7 @@ class Oracle:
         is_weighted = name == MAX_WEIGHT and not world.has_equal_weights
         self._weights = np.array(world.weights) if is_weighted else np.ones(len(self._ages))
 
-    def play(self, first_slot: int, states: NDArray[np.uint16]) -> OracleSlots:
+    def play(self, first_slot: int, states: NDArray[np.uint16]) -> SlotResult:
         """Play the next slots. Like the sources, it sends nothing before its first feedback."""
         shape = len(states), len(self._ages)
         record = np.zeros(shape, np.int64), np.empty(shape, np.bool_), np.empty(shape, np.int64)
@@ -78,7 +71,7 @@ class Oracle:
             if len(idle.states):
                 in_python(oracle_rules.stay_idle, idle)
             self._schedule(mu, first_slot + start, sent)
-        return OracleSlots(*record)
+        return SlotResult(record[0], *record)  # each source acquires the channel it is given
 
     def _schedule(self, mu: MuTable, first_slot: int, arrays: ScheduleArrays) -> None:
         sources, channels = mu.tiers.shape

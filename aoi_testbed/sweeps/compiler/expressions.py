@@ -9,16 +9,13 @@ import operator
 import re
 from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType, ModuleType
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
 from aoi_testbed.sweeps.compiler import vocabulary
 from aoi_testbed.sweeps.compiler.fields import GENERATOR, FieldType
 from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, NotCompiled
-
-if TYPE_CHECKING:
-    from aoi_testbed.sweeps.compiler.translation import Translation
 
 UNKNOWN: Any = object()  # the value of an expression that is not fixed before the run
 
@@ -42,9 +39,21 @@ def is_constant(value: Any) -> bool:
     return isinstance(value, str)
 
 
+class ClassTranslation(Protocol):
+    """What the translation of one function needs from that of its class."""
+
+    kind: Any
+
+    def site(self, site: CodeLocation) -> int: ...
+    def function(self, function: FunctionType, is_method: bool) -> str: ...
+    def attribute(self, name: str) -> Any: ...
+    def field(self, name: str, site: CodeLocation, assigned: bool = False) -> FieldType: ...
+    def constant_array(self, array: Any, site: CodeLocation) -> str: ...
+
+
 class ExpressionTranslator:
     def __init__(
-        self, translation: "Translation", function: FunctionType, own_name: str | None
+        self, translation: ClassTranslation, function: FunctionType, own_name: str | None
     ) -> None:
         self._translation = translation
         self._function = function

@@ -4,16 +4,18 @@ import ast
 import itertools
 from collections.abc import Iterator
 from types import FunctionType
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from aoi_testbed.sweeps.compiler import vocabulary
-from aoi_testbed.sweeps.compiler.expressions import UNKNOWN, ExpressionTranslator, local
+from aoi_testbed.sweeps.compiler.expressions import (
+    UNKNOWN,
+    ClassTranslation,
+    ExpressionTranslator,
+    local,
+)
 from aoi_testbed.sweeps.compiler.policy_text import CodeLocation, definition
-
-if TYPE_CHECKING:
-    from aoi_testbed.sweeps.compiler.translation import Translation
 
 Line = tuple[str, CodeLocation]
 
@@ -32,12 +34,12 @@ def _assigned(node: ast.AST) -> Iterator[str]:
 
 
 class FunctionTranslator:
-    def __init__(self, translation: "Translation", function: FunctionType, is_method: bool) -> None:
-        self._translation = translation
+    def __init__(self, owner: ClassTranslation, function: FunctionType, is_method: bool) -> None:
+        self._translation = owner
         self._tree = definition(function)
         first = [each.arg for each in (*self._tree.args.posonlyargs, *self._tree.args.args)][:1]
         self._own_name = first[0] if is_method and first else None
-        self._exprs = ExpressionTranslator(translation, function, self._own_name)
+        self._exprs = ExpressionTranslator(owner, function, self._own_name)
         self._temporaries = itertools.count()
 
     def lines(self, name: str) -> list[Line]:
