@@ -9,7 +9,7 @@ import joblib
 
 from aoi_testbed.inputs.settings import resolve_scenario
 from aoi_testbed.sweeps.engine import simulate
-from monitor.metrics.starvation import starved_sources
+from monitor.summaries.run_warnings import starved_sources
 from shared.errors import InputError
 
 POLICIES = ("dlh-aa", "seats", "mctopm", "selfish(index=thompson)", "threshold-aloha", "settle")

@@ -11,10 +11,9 @@ from typing import Any
 from monitor.metrics.history import DownsampledHistory
 from monitor.metrics.run_counter import RunCounter
 from monitor.metrics.slot_block import SlotBlock
-from monitor.metrics.starvation import starved_sources
 from monitor.storage.run_store import RunStore
 from monitor.summaries.run_text import channel_model
-from monitor.summaries.run_warnings import missed_by_fault, run_warnings
+from monitor.summaries.run_warnings import missed_by_fault, run_warnings, starved_sources
 from shared.errors import TestbedError
 from shared.protocol.records import Event
 from shared.system.files import write_text

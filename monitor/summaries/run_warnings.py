@@ -24,6 +24,7 @@ CAVEATS = {
     "shared": "shares state with other sources through a class attribute or a global, which it "
     "could not over MQTT; keep its state on self, from setup()",
 }
+_STARVED_SLOTS, _STARVED_RATIO = 200, 20  # the least age, in slots and over the oracle's
 
 
 def times(count: int) -> str:
@@ -226,3 +227,22 @@ def _about_device(summary: dict[str, Any], counter: RunCounter, source: int) -> 
             f"{who} chose channel 0 in {chose_idle} slots and never channel {len(pulls)}, so it "
             "may count channels from 0. They count from 1, and 0 sends nothing"
         )
+
+
+def starved_sources(metrics: dict[str, Any]) -> list[int]:
+    """The sources that were shut out for far longer than their channels explain.
+
+    Weak channels, outages and long waits for a turn raise the oracle's age too, so they do not
+    count. A sweep stored without peak ages is judged by its mean ages.
+    """
+    key = "max_aoi" if "max_aoi" in metrics else "mean_aoi"
+    # The oracle knows the good channels, and a source must first find them. In a crowd it also
+    # never collides, where random access, which starves nobody, takes e times as long.
+    channels_each = len(metrics["mu"]) / len(metrics[key])
+    allowance = channels_each if channels_each >= 1 else math.e
+    ages = zip(metrics[key], metrics[f"oracle_{key}"], strict=True)
+    return [
+        source
+        for source, (age, oracle) in enumerate(ages, 1)
+        if oracle and age > max(_STARVED_SLOTS, _STARVED_RATIO * allowance * oracle)
+    ]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from monitor.metrics.per_source import swept_metrics
-from monitor.metrics.starvation import starved_sources
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
 from monitor.summaries.run_text import channel_model, number
 from monitor.summaries.run_warnings import (
@@ -17,6 +16,7 @@ from monitor.summaries.run_warnings import (
     NOTHING_TO_PLAY,
     TOO_SLOW_FOR_ANY_DELAY,
     is_shut_out,
+    starved_sources,
 )
 from monitor.summaries.statistics import FEW_RUNS, Means, Sample, dominant_runs, significant_pairs
 from monitor.summaries.sweep_text import instance_title, is_of_policy

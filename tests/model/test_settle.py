@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aoi_testbed.sweeps.engine import simulate
-from monitor.metrics.starvation import starved_sources
+from monitor.summaries.run_warnings import starved_sources
 from shared.config.scenario import build_scenario
 from source_agent.policy_lookup import make_policy
 from support.pins import compiles
