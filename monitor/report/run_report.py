@@ -122,6 +122,7 @@ def report_run(folder: Path, options: Options) -> Path:
     summary = run.summary()
     charts = draw_all(run_charts(run, summary), options)
     page = Page(folder / "report.html", run_text.headline(summary))
+    page.text(run_text.verdict(summary))
     for warning in summary["warnings"]:
         page.note(warning)
     page.facts([("started", summary["created"]), *run_text.facts(summary)])

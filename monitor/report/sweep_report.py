@@ -28,6 +28,7 @@ from monitor.summaries.sweep_text import (
     by_instance,
     instance_title,
     ranking_table,
+    sweep_verdict,
     with_interval,
 )
 from shared.config.parsing import keyword
@@ -138,6 +139,7 @@ def report_sweep(folder: Path, options: Options) -> Path:
         makers |= itertools.islice(_of_instance(folder, cells).items(), count)
     charts = draw_all(makers, options)
     page = Page(folder / "report.html", "Sweep" if summary["complete"] else "Sweep, INCOMPLETE")
+    page.text(sweep_verdict(summary))
     if not summary["complete"]:
         page.note("Not every run has been made. Give the same command again to resume.")
     for warning in summary["warnings"]:
