@@ -60,7 +60,7 @@ def load_scenario(text):
     ):
         save(file.name, text)
         try:
-            settings.load_scenario(Path(file.name), {})
+            settings.resolve_scenario(settings.gather_settings(Path(file.name), {}))
         except InputError:
             plan_cells(settings.gather_settings(Path(file.name), {}, for_sweep=True))
 
