@@ -23,7 +23,8 @@ from channel_broker.transport.link_emulator import LinkEmulator
 from channel_broker.transport.source_transport import SourceTransport
 from channel_broker.watchdog import Waiting, Watchdog
 from shared.config.scenario import Scenario
-from shared.errors import COMPLETE, printable
+from shared.errors import COMPLETE, TestbedError, printable
+from shared.model.slot import Reception
 from shared.protocol.messages import End, Leave, Up
 from shared.protocol.node import Node, NodeExit
 from shared.protocol.records import TO_CHANNEL_BROKER, Header, Phase, Status, Stop, Stored
@@ -62,6 +63,7 @@ class ChannelBroker(Node):
         alone: bool = False,
         names: Sequence[str] = (),
         wal: WriteAheadLog | None = None,
+        medium: Reception | None = None,
     ) -> None:
         """`reserve` keeps places for the built-in sources, which have these `names` in order.
         `alone` skips listening for another channel broker.
@@ -89,7 +91,9 @@ class ChannelBroker(Node):
         self._transport = transport = SourceTransport(
             topics, roster, links, batches, self.outbox.append, self._on_source, self._on_refusal
         )
-        self._slots = slots = SlotRunner(scenario, run, roster, batches, transport.transmit, wal)
+        self._slots = slots = SlotRunner(
+            scenario, run, roster, batches, transport.transmit, wal, medium
+        )
         self._detector = detector = FailureDetector(scenario, roster, slots, self._stop, wal)
         self._hints = hints = JoinHints(scenario, topics, roster, slots)
         self._admission = Admission(scenario, run, roster, transport, slots, detector, hints)
@@ -201,7 +205,11 @@ class ChannelBroker(Node):
             if slots.is_open:
                 if not clock.may_close(now):
                     return clock.wake_at
-                clock.close(now)
+                try:
+                    clock.close(now)
+                except TestbedError as error:  # the medium failed, and the slot was not played
+                    self._stop(str(error), now)
+                    return now
             elif slots.closed == self._scenario.slots:
                 self._fire("last-slot", now)
                 clock.open(now)  # only sends the last outcomes

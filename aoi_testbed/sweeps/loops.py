@@ -7,7 +7,7 @@ from aoi_testbed.sweeps import compiler
 from aoi_testbed.sweeps.compiler import CHOOSE, COMPILING, GAVE_UP, OBSERVE, call_policy
 from shared.kernel import Flags, Ints, Row, in_python, kernel
 from shared.model.collisions import CollisionRule, SlotRules
-from shared.model.slot import ModelState, SlotDraws, SlotResult, play_slot
+from shared.model.slot import ModelState, Reception, SlotDraws, SlotResult, play_slot
 
 ALL_PLAYED = -1
 
@@ -27,7 +27,12 @@ class SlotSpan(NamedTuple):
 
 @kernel
 def play_slots(
-    collision_rule: CollisionRule, sources: Row, rules: SlotRules, state: ModelState, span: SlotSpan
+    collision_rule: CollisionRule,
+    medium: Reception | None,
+    sources: Row,
+    rules: SlotRules,
+    state: ModelState,
+    span: SlotSpan,
 ) -> int:
     """Returns the index of a compiled source that gave up, or ALL_PLAYED."""
     (states, lots, tiers), (channel, acquired, success, aoi) = span.draws, span.results
@@ -46,7 +51,7 @@ def play_slots(
             channel[row, m] = 0 if span.unheard[row, m] else chosen[now, m]
         draws = SlotDraws(states[row], lots[row], tiers)
         result = SlotResult(channel[row], acquired[row], success[row], aoi[row])
-        play_slot(collision_rule, rules, state, t, draws, result)
+        play_slot(collision_rule, medium, rules, state, t, draws, result)
         for m in range(len(sources)):
             own, choice, won = t - rules.sleeps[m], channel[row, m], state.told_acquired[m]
             if choice and call_policy(sources[m], OBSERVE, own, choice, won, success[row, m]):

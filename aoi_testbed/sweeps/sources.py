@@ -50,7 +50,7 @@ class PythonSources:
         self.policies = [_new_policy(world, m, "shared") for m in range(1, scenario.sources + 1)]
 
     def play(self, rule: CollisionRule, *slots: Any) -> None:
-        loops.play_slots(rule, self.policies, *slots)
+        loops.play_slots(rule, None, self.policies, *slots)
 
     def caveats(self) -> set[Caveat]:
         return {caveat for policy in self.policies if (caveat := policy.check())}
@@ -121,7 +121,7 @@ class CompiledSources:
         return set()
 
     def play(self, rule: CollisionRule, *slots: Any) -> None:
-        index = loops.run_kernel(loops.play_slots, rule, self._addresses, *slots)
+        index = loops.run_kernel(loops.play_slots, rule, None, self._addresses, *slots)
         if index != loops.ALL_PLAYED:
             policy, code, _ = self._sources[index + 1]
             raise NeedsPython(

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 from pydantic_core import from_json, to_json
 
-FORMAT = 4  # raise it with any change to an entry
+FORMAT = 5  # raise it with any change to an entry
 _SEGMENT_BYTES = 2**19
 
 Entry = tuple[Any, ...]  # its kind, then the arguments of that kind's reader

@@ -19,6 +19,7 @@ from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
 from channel_broker.slots.source_session import Answer, Choice, SourceSession, Transmit
 from channel_broker.transport.batch_sender import BatchSender, SlotRecord
 from shared.config.scenario import Scenario
+from shared.model.slot import Reception
 from shared.model.stepper import ModelStepper
 from shared.protocol.messages import Attempt, BadMessage, Caveat, wrong_slot
 from shared.protocol.records import NOT_MEASURED, Event, EventKind, encode_states
@@ -41,6 +42,7 @@ class SlotRunner:
         batches: BatchSender,
         transmit: Transmit,
         wal: WriteAheadLog,
+        medium: Reception | None,
     ) -> None:
         self.closed = 0
         self.is_open = False
@@ -51,6 +53,7 @@ class SlotRunner:
         self.started_at = self.opened_at = self.resend_at = math.inf
         self._model = model = ModelStepper(scenario)
         self._state = model.state
+        self._medium = medium
         self._sessions = [SourceSession(run, each, model.world, transmit) for each in members]
         self._scenario = scenario
         self._delay = scenario.feedback_delay
@@ -77,7 +80,14 @@ class SlotRunner:
         self._model.restore(model)
         self._state = self._model.state
 
-    def _replay(self, closed_us: int, late_us: int, read: list[Any], *columns: list[int]) -> None:
+    def _replay(
+        self,
+        closed_us: int,
+        late_us: int,
+        read: list[Any],
+        success: list[bool] | None,
+        *columns: list[int],
+    ) -> None:
         reading_of = {source: value for _, source, value in read}
         answers = []
         for session, channel, response_us, decision_us in zip(
@@ -88,7 +98,11 @@ class SlotRunner:
                 choice = Choice(member.token, channel, decision_us, reading_of.get(member.number))
                 answer = choice, response_us
             answers.append(answer)
-        self._play(answers, closed_us, late_us, -math.inf)
+        received = {m for m, delivered in enumerate(success or (), 1) if delivered}
+        logged = (
+            (lambda slot, choices: received) if success else None
+        )  # a medium is asked only once
+        self._play(answers, logged, closed_us, late_us, -math.inf)
 
     @property
     def has_started(self) -> bool:
@@ -178,16 +192,25 @@ class SlotRunner:
 
     def close(self, closed_at: float, lateness_us: int, now: float) -> None:
         answers = [session.pop_answer(self.closed + 1) for session in self._sessions]
-        self._play(answers, microseconds(closed_at - self.started_at), lateness_us, now)
+        self._play(
+            answers, self._medium, microseconds(closed_at - self.started_at), lateness_us, now
+        )
 
-    def _play(self, answers: list[Answer], closed_us: int, lateness_us: int, now: float) -> None:
+    def _play(
+        self,
+        answers: list[Answer],
+        medium: Reception | None,
+        closed_us: int,
+        lateness_us: int,
+        now: float,
+    ) -> None:
         slot, sessions = self.closed + 1, self._sessions
         choices, responses, decisions = [], [], []
         for attempt, response_us in answers:
             choices.append(attempt.channel if attempt else 0)
             responses.append(response_us)
             decisions.append(_decision_us(attempt))
-        states, result = self._model.play(choices)
+        states, result = self._model.play(choices, medium)
         success, told_acquired = result.success, self._state.told_acquired
         record = SlotRecord(
             encode_states(states, self._has_one_mu),
@@ -206,7 +229,8 @@ class SlotRunner:
             sessions[index].set_result(attempt, told_acquired[index], success[index])
             if success[index] and attempt and attempt.reading is not None:
                 readings.append((slot, index + 1, attempt.reading))
-        self._log_change(("close", closed_us, lateness_us, readings, choices, responses, decisions))
+        columns = success if medium else None, choices, responses, decisions
+        self._log_change(("close", closed_us, lateness_us, readings, *columns))
         self._batches.add_slot(slot, record, readings, now)
         self.closed = slot
         self.halt()

@@ -133,6 +133,29 @@ class Scenario(TableWithMu):
             "RULE",
         ),
     ] = "random-winner"
+    power_db: Annotated[
+        tuple[fields.Decibels, ...],
+        fields.list_of(parsing.real_number),
+        Setting(
+            "Under capture, each source's mean received power in dB.",
+            "LIST",
+            per_source=PerSource(one_for_all=True),
+        ),
+    ] = (0.0,)
+    capture_db: Annotated[
+        fields.Decibels,
+        Field(ge=0),
+        Setting("Under capture, the dB by which a winner must exceed all its rivals.", "DB"),
+    ] = 3.0
+    medium: Annotated[
+        str | None,
+        Setting(
+            "What decides which attempts get through: your own class as FILE.py:Class, or "
+            "gateway for a real radio.",
+            "NAME",
+            unset="the channels' mu",
+        ),
+    ] = None
     weights: Annotated[
         fields.Weights,
         Setting(

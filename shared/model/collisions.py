@@ -4,10 +4,12 @@ A rule is a kernel that fills `acquired` for each source. To add one, write its 
 it a line in COLLISION_RULES. Choices count channels from 1, and 0 sends nothing.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from shared.kernel import Row, kernel
+from shared.model.seeds import keyed_uniform
 
 
 class SlotRules(NamedTuple):
@@ -15,6 +17,8 @@ class SlotRules(NamedTuple):
 
     hides_collisions: bool
     sleeps: Row  # by source: the first slots, which it does not count
+    powers: Row  # by source: the mean received power
+    capture_ratio: float
 
 
 class CollisionInputs(NamedTuple):
@@ -50,7 +54,25 @@ def all_lose(inputs: CollisionInputs, acquired: Row) -> None:
         acquired[m] = choice > 0 and inputs.contenders[choice - 1] == 1
 
 
+@kernel
+def capture(inputs: CollisionInputs, acquired: Row) -> None:
+    """The strongest contender acquires, if it is far enough above the sum of the others."""
+    all_lose(inputs, acquired)
+    for n, contenders in enumerate(inputs.contenders):
+        if contenders > 1:
+            key, strongest, most, others = int(inputs.lots[n] * 2**53), 0, 0.0, 0.0
+            for m, choice in enumerate(inputs.choices):
+                if choice == n + 1:
+                    fading = -math.log(keyed_uniform(key, m))  # Rayleigh: exponential in power
+                    power = inputs.rules.powers[m] * fading
+                    others += min(power, most)
+                    if power > most:
+                        strongest, most = m, power
+            acquired[strongest] = most >= inputs.rules.capture_ratio * others
+
+
 COLLISION_RULES: dict[str, CollisionRule] = {
     "random-winner": random_winner,
     "all-lose": all_lose,
+    "capture": capture,
 }

@@ -4,6 +4,7 @@ The result depends on the scenario and the choices alone, and on no clock or mes
 functions are kernels: a sweep compiles them and gives them arrays, and Python gives them lists.
 """
 
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ import numpy as np
 from shared.kernel import Row, kernel
 from shared.model.collisions import CollisionInputs, CollisionRule, SlotRules
 from shared.model.world import World
+
+# Stands in for the collision rule and the channels. From a slot and its choices, it gives the
+# sources that were received, counted from 1.
+Reception = Callable[[int, list[int]], Container[int]]
 
 
 class SlotDraws(NamedTuple):
@@ -52,18 +57,31 @@ def next_age(age: int, delivered: bool) -> int:
 
 
 @kernel
+def _settle(ages: Row, result: SlotResult, m: int, delivered: bool) -> None:
+    result.success[m], result.aoi[m] = delivered, ages[m]
+    ages[m] = next_age(ages[m], delivered)
+
+
+@kernel
 def deliver(states: Row, tiers: Row, ages: Row, result: SlotResult) -> None:
     """A source succeeds if the channel that it acquired works. Then every age moves on."""
     for m in range(len(ages)):
         n = result.channel[m] - 1
-        delivered = bool(result.acquired[m]) & (states[n] > tiers[m][n])
-        result.success[m], result.aoi[m] = delivered, ages[m]
-        ages[m] = next_age(ages[m], delivered)
+        _settle(ages, result, m, bool(result.acquired[m]) & (states[n] > tiers[m][n]))
+
+
+def _deliver_received(received: Container[int], state: ModelState, result: SlotResult) -> None:
+    """Under a medium, a source has acquired its channel if it was received or had no rival."""
+    for m, choice in enumerate(result.channel):
+        delivered = bool(choice) and m + 1 in received
+        result.acquired[m] = delivered or bool(choice and state.contenders[choice - 1] == 1)
+        _settle(state.ages, result, m, delivered)
 
 
 @kernel
 def play_slot(
     collision_rule: CollisionRule,
+    medium: Reception | None,
     rules: SlotRules,
     state: ModelState,
     slot: int,
@@ -78,8 +96,11 @@ def play_slot(
         if choice:
             contenders[choice - 1] += 1
 
-    collision_rule(CollisionInputs(choices, contenders, draws.lots, rules), result.acquired)
-    deliver(draws.states, draws.tiers, state.ages, result)
+    if medium is None:
+        collision_rule(CollisionInputs(choices, contenders, draws.lots, rules), result.acquired)
+        deliver(draws.states, draws.tiers, state.ages, result)
+    else:  # never compiled
+        _deliver_received(medium(slot, [int(choice) for choice in choices]), state, result)
 
     for m in range(len(choices)):
         state.told_acquired[m] = choices[m] > 0 if rules.hides_collisions else result.acquired[m]

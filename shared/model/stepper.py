@@ -7,7 +7,7 @@ from shared.config.scenario import Scenario
 from shared.kernel import as_lists
 from shared.model.collisions import COLLISION_RULES, SlotRules
 from shared.model.draws import ChannelDraws
-from shared.model.slot import ModelState, SlotDraws, SlotResult, play_slot
+from shared.model.slot import ModelState, Reception, SlotDraws, SlotResult, play_slot
 from shared.model.world import World
 
 _DRAWN_AT_ONCE = 64
@@ -33,12 +33,14 @@ class ModelStepper:
                 for state, lot in zip(states[span], lots[span], strict=True):
                     yield SlotDraws(state, lot, tiers)
 
-    def play(self, choices: list[int]) -> tuple[list[int], SlotResult]:
+    def play(
+        self, choices: list[int], medium: Reception | None = None
+    ) -> tuple[list[int], SlotResult]:
         """Returns the channels' states too."""
         self.played += 1
         draws, count = next(self._draws), len(choices)
         result = SlotResult(choices, [False] * count, [False] * count, [0] * count)
-        play_slot(self._collision_rule, self._rules, self.state, self.played, draws, result)
+        play_slot(self._collision_rule, medium, self._rules, self.state, self.played, draws, result)
         return draws.states, result
 
     def snapshot(self) -> list[Any]:

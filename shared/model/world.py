@@ -59,6 +59,8 @@ class World:
         return SlotRules(
             hides_collisions="collisions" in scenario.hide,
             sleeps=np.array(self.sleeps),
+            powers=10 ** (np.resize(scenario.power_db, scenario.sources) / 10),
+            capture_ratio=10 ** (scenario.capture_db / 10),
         )
 
     def number_told(self, source: int) -> int:

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from shared.config.scenario import build_scenario
-from shared.model.collisions import COLLISION_RULES, SlotRules
+from shared.model.collisions import COLLISION_RULES
 from shared.model.draws import ChannelDraws
 from shared.model.slot import ModelState, SlotDraws, SlotResult, play_slot
+from shared.model.world import World
 
 
 def draws(count, **settings):
@@ -17,7 +18,8 @@ def outcome(choices, states, lots, rule="random-winner"):
     result = SlotResult(choices, *([None] * count for _ in range(3)))
     state = ModelState(*([1] * count for _ in range(3)), [9] * len(states))
     drawn = SlotDraws(states, lots, [[0] * len(states)] * count)
-    play_slot(COLLISION_RULES[rule], SlotRules(False, [0] * count), state, 1, drawn, result)
+    rules = World(build_scenario({"sources": count})).slot_rules()
+    play_slot(COLLISION_RULES[rule], None, rules, state, 1, drawn, result)
     return result.acquired, result.success
 
 
