@@ -58,7 +58,7 @@ def scenario_of(cell: Cell, run: int) -> Scenario:
     order = cell.channel_order(seed := base.seed + run)
 
     def reordered(mu: tuple[float, ...]) -> tuple[float, ...]:
-        return tuple(mu[n] for n in order)
+        return mu and tuple(mu[n] for n in order)
 
     def shuffled(stage: Scenario | MuChange) -> dict[str, Any]:
         return {"mu": reordered(stage.mu), "source_mu": tuple(map(reordered, stage.source_mu))}
@@ -85,13 +85,12 @@ def play(
             figures["caveats"] = [] if is_repeatable(scenario) else ["unseeded"]
     except TestbedError as error:
         raise type(error)(f"seed {scenario.seed}: {error}") from None
-    slots, regret = metrics.regret_curve.points()[:, :2].T.tolist()
     as_given = np.argsort(cell.channel_order(scenario.seed))
     return figures | {
         "seed": scenario.seed,
         "mu": scenario.mu,
         "pulls": np.array(figures["pulls"])[:, as_given].tolist(),
-        "curve": {"slot": list(map(int, slots)), "regret": regret},
+        "curve": metrics.own_regret_curve(),
     }
 
 

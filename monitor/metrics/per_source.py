@@ -56,6 +56,10 @@ def _mean_ms(sums_us: Any, counts: Ints) -> list[float | None]:
     return [mean and round(mean, 4) for mean in ratios(sums_us / 1000, counts)]
 
 
+def _has_oracle(scenario: Scenario) -> bool:
+    return bool(scenario.mu)
+
+
 _timed = functools.partial(SourceMetric, needs_clock=True, applies=lambda s: bool(s.slot_ms))
 
 SOURCE_METRICS = [
@@ -77,6 +81,7 @@ SOURCE_METRICS = [
         "oracle_mean_aoi",
         lambda counts: ratios(counts.oracle_age_sum, counts.slots),
         label="oracle's mean",
+        applies=_has_oracle,
         over_sources=None,
     ),
     SourceMetric("peak_aoi", lambda counts: ratios(counts.ages.peak_sums, counts.ages.deliveries)),
@@ -104,7 +109,12 @@ SOURCE_METRICS = [
     SourceMetric(
         "attempts_per_delivery", lambda counts: ratios(counts.attempts, counts.ages.deliveries)
     ),
-    SourceMetric("oracle_max_aoi", lambda counts: counts.oracle_highest_age, over_sources=None),
+    SourceMetric(
+        "oracle_max_aoi",
+        lambda counts: counts.oracle_highest_age,
+        applies=_has_oracle,
+        over_sources=None,
+    ),
     _timed("peak_aoi_ms", lambda c: _mean_ms(c.ages_in_ms.peak_sums_us, c.ages.deliveries)),
     _timed("p99_aoi_ms", lambda counts: counts.ages_in_ms.percentile("p99"), over_sources="max"),
     _timed("max_aoi_ms", lambda counts: counts.ages_in_ms.percentile("max"), over_sources="max"),

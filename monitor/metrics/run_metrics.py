@@ -116,7 +116,8 @@ class RunMetrics:
         if self.gaps:
             self._age_sum_after_gap += by_source(np.add, block.aoi)
         else:
-            self._replay.add(block)
+            if self.oracles:
+                self._replay.add(block)
             self.ages.add(block)
             self.age_curve.add(len(block), lambda starts: np.add.reduceat(block.aoi, starts))
 
@@ -145,7 +146,7 @@ class RunMetrics:
             slots=np.full(self.scenario.sources, self.slots),
             attempts=self.slots - self.pulls[:, 0],
             age_sum=self.ages.sums + self._age_sum_after_gap,
-            oracle_age_sum=self._replay.age_sums[0],
+            oracle_age_sum=self._replay.age_sums[:1].sum(axis=0),
             oracle_highest_age=self._replay.highest_age,
             ages=self.ages,
             ages_in_ms=self._ages_in_ms,
@@ -157,6 +158,13 @@ class RunMetrics:
             for metric in SOURCE_METRICS
             if metric.needs_clock == needs_clock
         }
+
+    def own_regret_curve(self) -> dict[str, Any]:
+        """The regret against the run's own oracle, for a sweep. It has no points without one."""
+        if not self.oracles:
+            return {"slot": [], "regret": None}
+        slots, regret = self.regret_curve.points()[:, :2].T.tolist()
+        return {"slot": list(map(int, slots)), "regret": regret}
 
     def clock_metrics(self) -> dict[str, Any]:
         """The per-source metrics that depend on the slots' times, and not on the trace alone."""
@@ -171,16 +179,19 @@ class RunMetrics:
         missed, oracle_sum = self.pulls[:, 0], counts.oracle_age_sum
         per_source = self._per_source(counts, needs_clock=False)
         ages = np.array(per_source["mean_aoi"])
+        oracle = next(iter(self.oracles), None)
         return {
             "slots": self.slots,
             "gaps": self.gaps,
-            "oracle": self.oracles[0],
-            "regret": regrets[self.oracles[0]],
+            "oracle": oracle,
+            "regret": regrets[oracle] if oracle else None,
             "regret_against": regrets,
             "best_rotation_exact": self.scenario.sources <= EXACT_ROTATION_SOURCES,
             "collisions": self._collisions,
             "total_aoi": self._weighted(counts.age_sum) / self.slots if self.slots else None,
-            "oracle_total_aoi": self._weighted(oracle_sum) / self.slots if known else None,
+            "oracle_total_aoi": (
+                self._weighted(oracle_sum) / self.slots if known and oracle else None
+            ),
             **{key: per_source.pop(key) for key in ("mean_aoi", "oracle_mean_aoi")},
             "age_limit": self.scenario.age_limit,
             **per_source,

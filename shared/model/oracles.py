@@ -18,6 +18,8 @@ ROUND_ROBIN, BEST_ROTATION, OLDEST_FIRST, MAX_WEIGHT = ORACLES
 
 def oracles_of(world: World) -> tuple[str, ...]:
     """Those with a meaning in this world. `regret` is against the first."""
+    if not world.has_mu:
+        return ()
     if not world.has_one_mu:
         return (MAX_WEIGHT,)
     if world.is_crowded:

@@ -36,14 +36,17 @@ def _mu_table(rows: Rows, sources: int) -> MuTable:
 class World:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        self.has_mu = bool(scenario.mu)  # only a scenario with a medium can lack it
         self.has_one_mu = all(len(set(rows)) < 2 for rows in scenario.every_source_mu)
         self.is_crowded = scenario.sources > scenario.channels
         self.weights = scenario.weights or (1.0,) * scenario.sources
         self.has_equal_weights = len(set(self.weights)) == 1
 
     def spans(self, first_slot: int, count: int) -> Iterator[tuple[slice, MuTable]]:
+        """Without a μ the table holds zeros, so that every state is 0. Nothing may show them."""
         for span, stage in self.scenario.stages(first_slot, count):
-            yield span, _mu_table(stage.source_mu or (stage.mu,), self.scenario.sources)
+            rows = stage.source_mu or (stage.mu or (0.0,) * self.scenario.channels,)
+            yield span, _mu_table(rows, self.scenario.sources)
 
     @functools.cached_property
     def sleeps(self) -> list[int]:
