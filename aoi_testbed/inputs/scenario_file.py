@@ -132,6 +132,8 @@ def _resolve_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     def with_paths(declared: DeclaredKey | None, given: object) -> object:
         if declared and declared.setting.is_path:
             return resolved(str(given))
+        if declared and declared.key == "medium" and isinstance(given, str):
+            return policy(given)
         if declared and declared.table and isinstance(given, list):
             return [with_paths(declared, each) for each in given]
         if declared and isinstance(given, dict):

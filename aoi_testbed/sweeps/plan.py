@@ -18,7 +18,7 @@ from monitor.storage.sweep_store import Cell
 from shared import limits
 from shared.config import parsing
 from shared.config.fields import declared_in
-from shared.config.policy_spec import AmbiguousNumber, PolicySpec, Value, mix_label
+from shared.config.policy_spec import AmbiguousNumber, PolicySpec, Value, medium_name, mix_label
 from shared.config.scenario import Scenario, build_scenario
 from shared.config.schema_check import validated
 from shared.errors import InputError, printable
@@ -26,7 +26,7 @@ from source_agent.policy_lookup import checked_spec, full_spec
 
 log = logging.getLogger(__name__)
 
-_SIZE_KEYS = {"sources", "mu"} | {
+_SIZE_KEYS = {"sources", "mu", "channels", "medium"} | {
     key
     for key, declared in declared_in(Scenario).items()
     if declared.setting.per_source and declared.setting.per_source.sets_sources
@@ -57,6 +57,17 @@ def _channel_lists(keys: SweepKeys) -> dict[str, Sequence[Any]]:
     if keys.model_fields_set & set(SPACED_KEYS):
         return {"best": keys.best, "delta": keys.delta, "channels": keys.channels}
     return {"mu": [list(mu) for mu in keys.mu]}
+
+
+def _channel_keys(settings: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
+    """The scenario's `mu` or `channels` at a point of the grid. A medium gets no default mu."""
+    if settings.get("source_mu") or "k7" in settings:
+        return {}
+    with parsing.as_input_error("medium"):
+        has_medium = medium_name(settings.get("medium"))
+    if has_medium and not settings.keys() & {"mu", "best", "delta"}:
+        return {"channels": point["channels"]} if "channels" in point else {}
+    return {"mu": tuple(point["mu"] if "mu" in point else evenly_spaced(**point))}
 
 
 def _is_given(value: object) -> bool:
@@ -95,16 +106,16 @@ def _instances(
     settings = _with_clock(at_point(settings, varied))
     keys = validated(SweepKeys, settings)
     common = {key: value for key, value in settings.items() if key not in (*SWEEP_KEYS, "policy")}
+    common.pop("channels", None)  # a sweep's is a list
     lists = _channel_lists(keys)
     several = [key for key, values in (lists | {"sources": keys.sources}).items() if values[1:]]
-    by_mu: dict[tuple[float, ...], dict[str, Any]] = {}
+    distinct: dict[tuple[tuple[str, Any], ...], dict[str, Any]] = {}
     for point in _points(lists):
-        by_mu.setdefault(tuple(point["mu"] if "mu" in point else evenly_spaced(**point)), point)
+        distinct.setdefault(tuple(_channel_keys(settings, point).items()), point)
     # Unless it is given, M is the scenario's to work out, from rows, links or weights.
     sizes = [{"sources": size} for size in keys.sources] if "sources" in settings else [{}]
-    for (mu, point), size in itertools.product(by_mu.items(), sizes):
-        channels = {} if common.get("source_mu") or "k7" in common else {"mu": mu}
-        instance = with_channels(common | channels | size, measure)
+    for (channels, point), size in itertools.product(distinct.items(), sizes):
+        instance = with_channels(common | dict(channels) | size, measure)
         grid = {key: (point | size)[key] for key in several}
         yield _Instance(instance, keys.shuffle, varied, grid)
 

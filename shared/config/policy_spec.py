@@ -30,6 +30,7 @@ BUILT_IN = {
     "settle": "settle.Settle",
 }
 POLICY_NAMES = tuple(BUILT_IN)
+GATEWAY = "gateway"  # the only built-in medium
 
 Value = bool | int | float | str | None
 
@@ -133,6 +134,25 @@ def is_custom_policy(text: str) -> bool:
 
 def policy_name(value: object) -> str:
     return str(PolicySpec.read(value))
+
+
+def medium_name(value: object) -> str | None:
+    """A medium is written as a policy is. "none" takes back one that a file or variable gave."""
+    if not isinstance(value, str | None):
+        raise ValueError("give one medium, as FILE.py:Class or gateway")
+    text = (value or "").strip()
+    if text.lower() in ("", "none"):
+        return None
+    if text.lower() == GATEWAY:
+        return GATEWAY
+    name = text.partition("(")[0].strip()
+    if name.lower() == GATEWAY:
+        raise ValueError("gateway has no parameters")
+    if ":" in text:
+        return policy_name(text)
+    if name.endswith(".py"):
+        raise ValueError(f"name the class too, as in {printable(name)}:MyMedium")
+    raise ValueError(f"'{printable(text)}' is not FILE.py:Class, MODULE:Class or gateway")
 
 
 def policy_names(value: object) -> list[str]:

@@ -11,7 +11,14 @@ import re
 from collections.abc import Iterator
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from shared import limits
 from shared.config import fields, parsing, policy_spec
@@ -149,6 +156,7 @@ class Scenario(TableWithMu):
     ] = 3.0
     medium: Annotated[
         str | None,
+        BeforeValidator(policy_spec.medium_name),
         Setting(
             "What decides which attempts get through: your own class as FILE.py:Class, or "
             "gateway for a real radio.",
@@ -156,6 +164,18 @@ class Scenario(TableWithMu):
             unset="the channels' mu",
         ),
     ] = None
+    # Once the scenario is checked, this is always the number of channels. If given, `mu` is empty.
+    channels: Annotated[
+        int,
+        Field(ge=1, le=limits.MAX_CHANNELS),
+        WHOLE,
+        Setting(
+            "The number of channels of a medium whose mu you do not know. The run then has no "
+            "oracle and no regret.",
+            "COUNT",
+            unset="the length of mu",
+        ),
+    ] = 0
     weights: Annotated[
         fields.Weights,
         Setting(
@@ -312,10 +332,6 @@ class Scenario(TableWithMu):
     ] = 10_000
 
     @property
-    def channels(self) -> int:
-        return len(self.mu)
-
-    @property
     def built_in(self) -> int:
         """Sources 1 to this number are started by the testbed; the rest are outside devices."""
         return self.sources - self.external
@@ -359,8 +375,13 @@ class Scenario(TableWithMu):
 
     @classmethod
     def _with_derived_keys(cls, table: dict[str, Any]) -> dict[str, Any]:
+        if "channels" in table and table.get("mu") in ([], ()):  # as it is stored
+            table = {key: value for key, value in table.items() if key != "mu"}
+        return cls._with_sources(super()._with_derived_keys(table))
+
+    @classmethod
+    def _with_sources(cls, table: dict[str, Any]) -> dict[str, Any]:
         """Without `sources`, the first key that has an entry for each source gives their number."""
-        table = super()._with_derived_keys(table)
         for key, declared in fields.declared_in(cls).items():
             rule = declared.setting.per_source
             if "sources" in table or key not in table or not (rule and rule.sets_sources):
@@ -376,8 +397,18 @@ class Scenario(TableWithMu):
                 return table | {"sources": count}
         return table
 
+    # A return type would replace the model's JSON schema.
+    @model_serializer(mode="wrap")
+    def _stored(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        """A stored `channels` beside `mu` would conflict with it, or with one put in its place."""
+        table = dump(self)
+        if self.mu:
+            table.pop("channels", None)
+        return table
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self._set_channels()
         self._check_per_source_keys()
         self._check_devices()
         self._check_mu_changes()
@@ -385,6 +416,24 @@ class Scenario(TableWithMu):
         self._check_impairments()
         self._check_faults()
         return self
+
+    def _set_channels(self) -> None:
+        given = self.model_fields_set & {"mu", "channels"}
+        if "channels" in given and not self.medium:
+            raise ValueError(
+                "channels is for a medium, or for 'aoi-testbed sweep'; without a medium, a run "
+                "takes mu, with one value for each channel"
+            )
+        if len(given) == 2:
+            other = "source_mu" if self.source_mu else "mu"
+            raise ValueError(f"{other} and channels both set the channels; give one of them")
+        if self.medium and not given:
+            raise ValueError(
+                "a medium needs channels, the number of its channels; or give mu or source_mu, "
+                "if you know its success probabilities"
+            )
+        # The model is frozen, so the derived value goes straight into its attributes.
+        vars(self).update({"mu": ()} if "channels" in given else {"channels": len(self.mu)})
 
     def _check_per_source_keys(self) -> None:
         for key, declared in fields.declared_in(type(self)).items():
@@ -453,7 +502,7 @@ class Scenario(TableWithMu):
 
 def build_scenario(settings: dict[str, Any]) -> Scenario:
     scenario = validated(Scenario, settings)
-    for path in (*scenario.policy, scenario.k7 or ""):
+    for path in (*scenario.policy, scenario.k7 or "", scenario.medium or ""):
         if any("\ud800" <= char <= "\udfff" for char in path):  # bytes that could not be decoded
             raise InputError(
                 f"the path {printable(path)} cannot be stored, as it is not in the locale's "
