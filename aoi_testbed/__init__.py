@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from aoi_testbed.api.experiments import IncompleteRun, run, sweep
     from aoi_testbed.api.policy_classes import with_parameters
+    from aoi_testbed.medium.interface import Medium
     from monitor import Run, Sweep, load_run, load_sweep
     from shared.errors import InputError, TestbedError
     from shared.kernel import sort_descending
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "IncompleteRun",
     "InputError",
+    "Medium",
     "Needs",
     "Policy",
     "PolicyError",
@@ -47,6 +49,7 @@ __all__ = [
 _HOMES = {
     "aoi_testbed.api.experiments": ("IncompleteRun", "run", "sweep"),
     "aoi_testbed.api.policy_classes": ("with_parameters",),
+    "aoi_testbed.medium.interface": ("Medium",),
     "monitor": ("Run", "Sweep", "load_run", "load_sweep"),
     "shared.errors": ("InputError", "TestbedError"),
     "shared.kernel": ("sort_descending",),

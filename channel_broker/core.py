@@ -23,7 +23,7 @@ from channel_broker.transport.link_emulator import LinkEmulator
 from channel_broker.transport.source_transport import SourceTransport
 from channel_broker.watchdog import Waiting, Watchdog
 from shared.config.scenario import Scenario
-from shared.errors import COMPLETE, TestbedError, printable
+from shared.errors import COMPLETE, MediumError, TestbedError, printable
 from shared.model.slot import Reception
 from shared.protocol.messages import End, Leave, Up
 from shared.protocol.node import Node, NodeExit
@@ -208,7 +208,8 @@ class ChannelBroker(Node):
                 try:
                     clock.close(now)
                 except TestbedError as error:  # the medium failed, and the slot was not played
-                    self._stop(str(error), now)
+                    waited_s = error.waited_s if isinstance(error, MediumError) else 0.0
+                    self._stop(str(error), now + waited_s)
                     return now
             elif slots.closed == self._scenario.slots:
                 self._fire("last-slot", now)

@@ -33,6 +33,12 @@ class InputError(TestbedError):
     exit_status = BAD_INPUT
 
 
+class MediumError(TestbedError):
+    """A user's medium raised, hung or gave an answer that cannot be played."""
+
+    waited_s = 0.0  # for the call that failed, while the caller's clock stood still
+
+
 def printable(text: object, limit: int = 60) -> str:
     """Cut untrusted text to one short line, without characters that control a terminal."""
     whole = str(text)

@@ -46,11 +46,22 @@ class UnsuitablePolicy(PolicyError, InputError):
     """A policy has no meaning in the world that it was given."""
 
 
-def _where(error: BaseException, files: Collection[str]) -> str:
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+def files_of(kind: type, root: type) -> set[str]:
+    """The files that hold the methods of a class derived from `root`."""
+    bases = (base for base in kind.__mro__ if base is not root)
+    members = (member for base in bases for member in vars(base).values())
+    return {each.__code__.co_filename for each in members if isinstance(each, FunctionType)}
+
+
+def deepest_line(stack: traceback.StackSummary, files: Collection[str]) -> str:
+    for frame in reversed(stack):
         if frame.filename in files:
             return f" ({file_label(frame.filename)}, line {frame.lineno}: {frame.line})"
     return ""
+
+
+def _where(error: BaseException, files: Collection[str]) -> str:
+    return deepest_line(traceback.extract_tb(error.__traceback__), files)
 
 
 def describe_error(error: BaseException, files: Collection[str]) -> str:
@@ -68,9 +79,7 @@ def _lacks_horizon(error: Exception) -> bool:
 
 def policy_error(kind: type[Policy], source: int, when: str, cause: Exception | str) -> PolicyError:
     if not isinstance(cause, str):
-        bases = (base for base in kind.__mro__ if base is not Policy)
-        members = (member for base in bases for member in vars(base).values())
-        files = {each.__code__.co_filename for each in members if isinstance(each, FunctionType)}
+        files = files_of(kind, Policy)
         cause = (
             _NO_HORIZON + _where(cause, files)
             if _lacks_horizon(cause)

@@ -1,4 +1,7 @@
-"""A policy's parameters: its public class attributes that hold a number, a flag, a text or None."""
+"""The parameters of a policy or a medium.
+
+They are its public class attributes that hold a number, a flag, a text or None.
+"""
 
 import contextlib
 import functools
@@ -22,14 +25,14 @@ def _is_plain(value: object) -> bool:
     return False
 
 
-def defaults(kind: type[Policy]) -> dict[str, Value]:
+def defaults(kind: type) -> dict[str, Value]:
     names = (name for base in reversed(kind.__mro__) if base is not Policy for name in vars(base))
     found = {name: inspect.getattr_static(kind, name) for name in names if name[0] != "_"}
     return {name: value for name, value in found.items() if _is_plain(value)}
 
 
 @functools.cache
-def _reader(kind: type[Policy], name: str) -> TypeAdapter[Any]:
+def _reader(kind: type, name: str) -> TypeAdapter[Any]:
     for base in kind.__mro__:
         with contextlib.suppress(KeyError, NameError, PydanticUserError):
             hint = inspect.get_annotations(base)[name]
@@ -41,7 +44,7 @@ def _reader(kind: type[Policy], name: str) -> TypeAdapter[Any]:
     return TypeAdapter(Value if default is None else type(default))
 
 
-def meaning(kind: type[Policy], name: str) -> str:
+def meaning(kind: type, name: str) -> str:
     """What a parameter's annotation says of it: its description, and the words that it can be."""
     try:
         schema = _reader(kind, name).json_schema()
@@ -73,7 +76,7 @@ def _as_declared(reader: TypeAdapter[Any], value: Value) -> Value:
     return value
 
 
-def checked(kind: type[Policy], given: Mapping[str, Value]) -> dict[str, Value]:
+def checked(kind: type, given: Mapping[str, Value]) -> dict[str, Value]:
     """The given parameters as their declared types, in the class's order. Raises ValueError."""
     known, found = defaults(kind) if given else {}, {}
     for key, value in given.items():

@@ -1,4 +1,4 @@
-"""Finds a policy by name, and starts it for one source."""
+"""Finds a policy by name, and starts it for one source. A medium is found in the same way."""
 
 import ast
 import contextlib
@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -42,6 +42,8 @@ from source_agent.user_policies import (
 
 # Whether a source has its own process, shares one with other sources, or is to be compiled.
 Process = Literal["own", "shared", "compiled"]
+
+_Base = TypeVar("_Base")
 
 _LOADING = threading.RLock()
 
@@ -107,16 +109,7 @@ def load_policy_class(policy: str) -> type[Policy]:
     """The class that a name, `file.py:Class`, `module:Class` or `class:Class` stands for."""
     name = PolicySpec.read(policy).name
     if name not in BUILT_IN:
-        registry = current_policies()
-        with _LOADING:
-            if name not in registry.classes:
-                is_given = name.startswith(GIVEN)
-                registry.classes[name] = (
-                    registry.unpickle(name) if is_given else _load(name, Path.cwd())
-                )
-                if not is_given and name not in registry.copiers:
-                    registry.watches[name] = IsolationCheck(registry.classes[name], lambda _: True)
-        return registry.classes[name]
+        return load_users_class(name, Policy)  # type: ignore[type-abstract]
     module, _, class_name = BUILT_IN[name].partition(".")
     found: type[Policy] = getattr(
         importlib.import_module(f"source_agent.policies.{module}"), class_name
@@ -124,18 +117,46 @@ def load_policy_class(policy: str) -> type[Policy]:
     return found
 
 
-def _load(name: str, folder: Path) -> type[Policy]:
+def missing_method(base: type[Any]) -> str:
+    """Says what a class lacks that is still abstract."""
+    (name,) = base.__abstractmethods__
+    arguments = ", ".join(inspect.signature(getattr(base, name)).parameters)
+    return f"needs a method {name}({arguments})"
+
+
+def load_users_class(name: str, base: type[_Base]) -> type[_Base]:
+    """The class derived from `base` that is named as a file's, a module's or a given one."""
+    registry, noun = current_policies(), base.__name__.lower()
+    with _LOADING:
+        is_new, is_given = name not in registry.classes, name.startswith(GIVEN)
+        if is_new:
+            found = registry.unpickle(name, noun) if is_given else _load(name, Path.cwd(), noun)
+        else:
+            found = registry.classes[name]
+        where, _, class_name = name.rpartition(":")
+        if not (inspect.isclass(found) and issubclass(found, base)):
+            cause = f"{class_name} is not" if is_given else f"{where} has no class {class_name}"
+            raise InputError(f"{noun} {name}: {cause} derived from {base.__name__}")
+        if inspect.isabstract(found):
+            raise InputError(f"{noun} {name}: {class_name} {missing_method(base)}")
+        registry.classes[name] = found
+        if is_new and not is_given and name not in registry.copiers and issubclass(found, Policy):
+            registry.watches[name] = IsolationCheck(found, lambda _: True)
+    return registry.classes[name]
+
+
+def _load(name: str, folder: Path, noun: str) -> Any:
     where, _, class_name = name.rpartition(":")
     path = user_path(where, folder).resolve() if where.endswith(".py") else None
     if path and not path.is_file():
-        raise InputError(f"policy {name}: there is no file {where}")
+        raise InputError(f"{noun} {name}: there is no file {where}")
     folders = [str(folder), *([str(path.parent)] if path else [])]
     current_policies().search(folders)
     hint = ""
     for taken, file in _shadowed_modules(path) if path else ():
         hint = f"the name {taken} is taken by another module, so {file} is not loaded; rename it"
         if taken not in sys.stdlib_module_names:  # `import random` seldom means a random.py
-            raise InputError(f"policy {name}: {hint}")
+            raise InputError(f"{noun} {name}: {hint}")
     try:
         with _fresh_imports(folders):
             module = _import_file(path) if path else importlib.import_module(where)
@@ -144,40 +165,38 @@ def _load(name: str, folder: Path) -> type[Policy]:
                 current_policies().copiers[name] = ModuleCopier(modules, module.__name__)
     except (Exception, SystemExit) as error:
         cause = describe_error(error, [str(path)]) + (hint and f"; {hint}")
-        raise InputError(f"policy {name}: {cause}") from None
-    found = getattr(module, class_name, None)
-    if not (inspect.isclass(found) and issubclass(found, Policy)):
-        raise InputError(f"policy {name}: {where} has no class {class_name} derived from Policy")
-    if inspect.isabstract(found):
-        raise InputError(f"policy {name}: {class_name} needs a method choose(self, slot, age)")
-    return found
+        raise InputError(f"{noun} {name}: {cause}") from None
+    return getattr(module, class_name, None)
 
 
 def _name_of(policy: str | type[Policy]) -> str:
     return PolicySpec.read(policy).name if isinstance(policy, str) else ""
 
 
-def _copy_of(policy: str) -> type[Policy] | None:
+def fresh_copy(spec: str, noun: str = "policy") -> type[Any] | None:
     """The class as a new process would load it. None if only the class itself is known."""
-    registry, name = current_policies(), PolicySpec.read(policy).name
+    registry, name = current_policies(), PolicySpec.read(spec).name
     with _LOADING:
         if name not in registry.copiers:
-            return registry.unpickle(name) if name in registry.pickled else None
+            return registry.unpickle(name, noun) if name in registry.pickled else None
         try:
-            kind: type[Policy] = getattr(registry.copiers[name].load(), name.rpartition(":")[2])
+            kind: type[Any] = getattr(registry.copiers[name].load(), name.rpartition(":")[2])
         except (Exception, SystemExit) as error:
             cause = describe_error(error, [])
-            raise InputError(f"policy {name} cannot be loaded twice: {cause}") from None
+            raise InputError(f"{noun} {name} cannot be loaded twice: {cause}") from None
     return kind
+
+
+def checked_parameters(spec: PolicySpec, kind: type, noun: str) -> PolicySpec:
+    try:
+        return PolicySpec(spec.name, parameters.checked(kind, spec.parameters))
+    except ValueError as error:
+        raise InputError(f"{noun} {printable(spec.label, 200)}: {error}") from None
 
 
 def checked_spec(policy: str) -> PolicySpec:
     """With the parameters checked by name and type."""
-    spec = PolicySpec.read(policy)
-    try:
-        return PolicySpec(spec.name, parameters.checked(load_policy_class(policy), spec.parameters))
-    except ValueError as error:
-        raise InputError(f"policy {printable(spec.label, 200)}: {error}") from None
+    return checked_parameters(PolicySpec.read(policy), load_policy_class(policy), "policy")
 
 
 def full_spec(policy: str) -> PolicySpec:
@@ -218,7 +237,7 @@ def make_policy(
     kind = load_policy_class(policy) if isinstance(policy, str) else policy
     watch = None
     if process != "compiled" and not kind.__module__.startswith("source_agent.policies."):
-        if process == "shared" and isinstance(policy, str) and (copy := _copy_of(policy)):
+        if process == "shared" and isinstance(policy, str) and (copy := fresh_copy(policy)):
             watch = IsolationCheck(kind := copy, is_imported)
             if copy.__module__.startswith(FILE_MODULE):
                 weakref.finalize(watch, sys.modules.pop, copy.__module__, None)

@@ -1,4 +1,4 @@
-"""Holds the user's policy classes for one run or sweep, in each process that plays them.
+"""Holds the user's policies and medium for one run or sweep, in each process that plays them.
 
 Nothing loaded for one experiment serves the next, so an edit between the two always counts.
 """
@@ -21,8 +21,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypedDict
 
+from shared.config.policy_spec import PolicySpec
 from shared.errors import InputError, printable
-from source_agent.policy import Policy
 
 # Starts the name of a policy that was given as a class. No module can be called so.
 GIVEN = "class:"
@@ -110,7 +110,7 @@ class ModuleCopier(importlib.abc.Loader):
 class UserPolicies:
     def __init__(self, pickled: Mapping[str, PickledPolicy] | None = None) -> None:
         self.pickled = dict(pickled or {})
-        self.classes: dict[str, type[Policy]] = {}
+        self.classes: dict[str, type[Any]] = {}
         self.copiers: dict[str, ModuleCopier] = {}
         self.watches: dict[str, Any] = {}  # a IsolationCheck for each class that cannot be copied
         self.digests: dict[str, str] = {}
@@ -121,12 +121,12 @@ class UserPolicies:
         sys.path += folders
         self._undo.callback(_stop_searching, folders, set(sys.modules))
 
-    def unpickle(self, name: str) -> type[Policy]:
+    def unpickle(self, name: str, noun: str) -> type[Any]:
         if name not in self.pickled:
-            raise InputError(f"policy {name} was a class in Python; give the class itself again")
+            raise InputError(f"{noun} {name} was a class in Python; give the class itself again")
         sent = self.pickled[name]
         if sent["python"] != (here := sys.implementation.cache_tag):
-            raise InputError(f"policy {name} comes from {sent['python']}; a worker has {here}")
+            raise InputError(f"{noun} {name} comes from {sent['python']}; a worker has {here}")
         if missing := [folder for folder in sent["path"] if folder not in sys.path]:
             self.search(missing)
         for file, lines in sent["texts"].items():
@@ -134,11 +134,16 @@ class UserPolicies:
                 linecache.cache[file] = (0, None, lines, file)  # without a time, it is kept
                 self._undo.callback(linecache.cache.pop, file, None)
         try:
-            kind: type[Policy] = pickle.loads(base64.b64decode(sent["pickled"]))
+            kind: type[Any] = pickle.loads(base64.b64decode(sent["pickled"]))
         except Exception as error:
             cause = f"{type(error).__name__}: {printable(error, 200)}"
-            raise InputError(f"policy {name} cannot be rebuilt from its copy: {cause}") from None
+            raise InputError(f"{noun} {name} cannot be rebuilt from its copy: {cause}") from None
         return kind
+
+    def pickled_for(self, spec: str | None) -> dict[str, PickledPolicy]:
+        """What a process needs to load this one policy or medium, and no other class."""
+        name = spec and PolicySpec.read(spec).name
+        return {key: sent for key, sent in self.pickled.items() if key == name}
 
     def close(self) -> None:
         self._undo.close()

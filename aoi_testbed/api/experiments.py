@@ -16,6 +16,7 @@ from aoi_testbed.inputs.folders import folder_for_run
 from aoi_testbed.inputs.known_keys import declarations
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
 from aoi_testbed.launch.host_limits import host_trouble
+from aoi_testbed.medium.lookup import refuse_gateway
 from monitor import Run, Sweep
 from monitor.summaries.run_text import describe, headline
 from monitor.summaries.sweep_text import describe_sweep
@@ -161,6 +162,8 @@ def run(
     dashboard_port = _count("dashboard_port", dashboard_port, 65_535)
     given = gather_settings(_path("scenario_file", scenario_file), flags)
     in_process = in_process or asks_for_virtual_time(given)
+    if in_process:
+        refuse_gateway(given.get("medium"), "a run in one process")
     with _experiment(namer.classes, to_send=not in_process):
         scenario = resolve_scenario(given)
         folder = folder_for_run(_path("out", out))
@@ -225,7 +228,10 @@ def sweep(
     jobs = _count("jobs", jobs, 1024)
     with _experiment(namer.classes, to_send=True):
         file = _path("scenario_file", scenario_file)
-        cells = plan_cells(gather_settings(file, flags, for_sweep=True))
+        given = gather_settings(file, flags, for_sweep=True)
+        for medium in given.get("vary", {}).get("medium", [given.get("medium")]):
+            refuse_gateway(medium, "a sweep")
+        cells = plan_cells(given)
         folder = _path("out", out) or default_folder(cells, "sweep")
         summary = run_sweep(cells, folder, jobs, scheduler, audit)
         if verbose:

@@ -1,4 +1,4 @@
-"""Pickles a policy's class for other processes, with the user's code and values that it uses."""
+"""Pickles a policy or a medium for other processes, with the user's code and values it uses."""
 
 import base64
 import contextlib
@@ -19,7 +19,6 @@ import cloudpickle
 
 from aoi_testbed.sweeps.digest import imports_digest
 from shared.errors import InputError, printable
-from source_agent.policy import Policy
 from source_agent.user_policies import PickledPolicy, file_label, is_installed, users_modules
 
 _REGISTRY = threading.Lock()  # cloudpickle has one for all threads
@@ -94,7 +93,7 @@ def _users_code_by_value() -> Iterator[None]:
         yield
 
 
-def pickle_policy(kind: type[Policy]) -> PickledPolicy:
+def pickle_policy(kind: type) -> PickledPolicy:
     copy, hashed = io.BytesIO(), io.BytesIO()
     digester = _DigestPickler(hashed)
     try:
@@ -104,7 +103,7 @@ def pickle_policy(kind: type[Policy]) -> PickledPolicy:
     except Exception as error:
         raise InputError(
             f"{kind.__name__} uses something that cannot be sent to another process "
-            f"({printable(error, 200)}); create that in setup(), or name the policy as "
+            f"({printable(error, 200)}); create that in setup(), or name the class as "
             f"FILE.py:{kind.__name__}"
         ) from None
     path = [str(Path(entry).absolute()) for entry in sys.path if not is_installed(entry)]

@@ -95,13 +95,17 @@ def _channel_broker() -> int:
     """Its status is 0 however the run ends, or Compose would restart it into a new run."""
     from aoi_testbed.compose.user_settings import read_scenario
     from aoi_testbed.launch.broker_process import log_path, run_channel_broker
+    from aoi_testbed.medium.lookup import users_medium
 
     try:
         scenario = read_scenario()
         check_fits_our_server(scenario)
-        container.drop_root()
+        login, aliases = _login(access.CHANNEL_BROKER), _aliases()
+        if users_medium(scenario):  # it is read from the project's folder
+            container.become_reader()
+        else:
+            container.drop_root()
         write_text(container.SCENARIO, scenario.model_dump_json())
-        login = _login(access.CHANNEL_BROKER)
         run_channel_broker(
             scenario,
             _TOPICS,
@@ -109,7 +113,7 @@ def _channel_broker() -> int:
             log_path(container.LOG_FOLDER, scenario, _TOPICS, login),
             container.report_health,
             reserve=True,
-            names=source_names(scenario, _aliases()),
+            names=source_names(scenario, aliases),
             outlasts_sigterm=True,
         )
     except TestbedError as error:

@@ -1,4 +1,4 @@
-"""Packs the files that a user's policy needs, but none that reveal a run's settings or results."""
+"""Packs the files that a user's policy needs, but none of a run's settings, medium or results."""
 
 import ast
 import contextlib
@@ -14,6 +14,7 @@ from pathlib import Path
 from aoi_testbed.compose.user_settings import outside_error
 from aoi_testbed.inputs.folders import RESULTS
 from aoi_testbed.inputs.scenario_file import looks_like_trace, read_scenario_file
+from aoi_testbed.medium.lookup import users_medium
 from monitor.storage.run_store import DATABASE
 from monitor.storage.sweep_store import SWEEP_DATABASE
 from shared.config.policy_spec import PolicySpec
@@ -66,6 +67,38 @@ def _is_installed(module: str) -> bool:
     return importlib.machinery.PathFinder.find_spec(module) is not None
 
 
+def _module_files(module: str, folder: Path) -> list[Path]:
+    found = [folder / f"{module}.py", *(folder / module).rglob("*.py")]
+    return [file.resolve() for file in found if file.is_file()]
+
+
+def _medium_files(medium: str) -> tuple[Path | None, set[Path]]:
+    """The medium's folder, and its code with all that it imports from the project. Both are real.
+
+    An installed medium has neither.
+    """
+    where = PolicySpec.read(medium).name.rpartition(":")[0]
+    if where.endswith(".py"):
+        if not (file := user_path(where).resolve()).is_relative_to(Path.cwd()):
+            raise outside_error(where)
+        if not file.is_file():
+            raise InputError(f"there is no medium file {printable(where, 200)}")
+        home, waiting = file.parent, [file]
+    elif _is_installed(module := where.partition(".")[0]):
+        return None, set()
+    else:
+        home = Path(module if Path(module).is_dir() else ".").resolve()
+        waiting = _module_files(module, Path())
+    code = set[Path]()
+    while waiting:
+        if (file := waiting.pop()) not in code:
+            code.add(file)
+            for module in set(_imported_names(file)):
+                if not _is_installed(module):
+                    waiting += [*_module_files(module, Path()), *_module_files(module, home)]
+    return home, code
+
+
 class PolicyFiles:
     """Paths are relative to the project's folder, which is the working directory."""
 
@@ -78,6 +111,13 @@ class PolicyFiles:
         named = (os.environ.get("AOI_SCENARIO"), scenario.k7, ".env", RESULTS)
         paths = [user_path(each) for each in named if each]
         self._secrets = [path for path in paths if path.exists()]
+        medium = users_medium(scenario)
+        try:
+            self._medium_folder, self._medium_code = (
+                _medium_files(medium) if medium else (None, set())
+            )
+        except OSError as error:
+            raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
 
     def add(self, policy: str) -> str:
         """Add the policy's files. Return the policy's name inside the container."""
@@ -109,10 +149,17 @@ class PolicyFiles:
         if not given.is_file():
             raise InputError(f"there is no policy file {printable(given, 200)}")
         file = given.resolve().relative_to(self._project)
-        self._add_tree(file.parent)
+        self._refuse_medium_code(file)
+        # In a folder that has both, nothing tells the policy's data from the medium's.
+        is_shared = file.parent.resolve() == self._medium_folder
+        self._add_tree(file if is_shared else file.parent)
         if file not in self._files:
             raise InputError(f"{file} is hidden or among results, so no source gets it; move it")
         self._follow_imports(file, file.parent)
+        if is_shared:
+            sent = {each for name in self._files for each in (name, *name.parents)}
+            beside = (each for each in file.parent.iterdir() if not _IGNORED.fullmatch(each.name))
+            self.withheld |= set(beside) - sent
         return file
 
     def _follow_imports(self, file: Path, home: Path) -> None:
@@ -127,6 +174,7 @@ class PolicyFiles:
         for folder in {Path(), home}:
             for path in (folder / module, folder / f"{module}.py"):
                 if path.is_dir() or path.suffix:
+                    self._refuse_medium_code(path)
                     self._add_tree(path)
                     for file in [each for each in self._files if each.is_relative_to(path)]:
                         if file.suffix == ".py":
@@ -140,7 +188,7 @@ class PolicyFiles:
         real_parts = real.relative_to(self._project).parts
         if any(map(_IGNORED.fullmatch, (path.name, *real_parts))) or not os.access(real, os.R_OK):
             return
-        if self._is_secret(real):
+        if self._is_secret(real) or self._is_the_mediums(real, (*above, real)[0]):
             self.withheld.add(path)
         elif real.is_dir():
             for each in sorted(path.iterdir()):
@@ -153,6 +201,22 @@ class PolicyFiles:
                     f"with {printable(path, 200)}, the policy's folder is over the limit of "
                     f"{MAX_BYTES:,} bytes; give the policy a folder of its own"
                 )
+
+    def _refuse_medium_code(self, needed: Path) -> None:
+        if shared := [file for file in self._medium_code if file.is_relative_to(needed.resolve())]:
+            name = printable(os.path.relpath(min(shared)), 200)
+            raise InputError(
+                f"the policy and the medium both use {name}, and "
+                "sources must not get the medium's code; give each its own files"
+            )
+
+    def _is_the_mediums(self, real: Path, wanted: Path) -> bool:
+        """Of the medium's folder, a source gets only a `wanted` part that the policy names."""
+        folder = self._medium_folder
+        if not folder:
+            return False
+        is_named = folder in wanted.parents and real.is_relative_to(wanted)
+        return real in self._medium_code or (real.is_relative_to(folder) and not is_named)
 
     def _is_secret(self, real: Path) -> bool:
         inner = [each for each in (real, *real.parents) if self._project in each.parents]

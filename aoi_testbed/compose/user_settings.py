@@ -31,7 +31,7 @@ def _check_inside(given: object) -> None:
 
 
 def read_scenario() -> Scenario:
-    """Loads no policy: a user's code runs in the sources' containers alone."""
+    """Loads no policy: a user's policy runs in the sources' containers alone."""
     if file := os.environ.get("AOI_SCENARIO"):
         _check_inside(file)
     settings = on_the_wall_clock(gather_settings(None, {}), "Compose")

@@ -1,12 +1,14 @@
 """One episode of the environment, and what each agent observes in it."""
 
 import collections
+import weakref
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from aoi_testbed.medium.checked_medium import CheckedMedium
 from monitor.metrics.run_metrics import RunMetrics
 from monitor.metrics.slot_block import SlotBlock
 from shared import limits
@@ -77,6 +79,14 @@ class Episode:
         silence = [0] * scenario.sources
         self._chosen = collections.deque([silence] * scenario.feedback_delay)  # for slots to come
         self._uncounted: list[tuple[Any, ...]] = []  # per slot, its row of each SlotBlock array
+        self._medium = medium = CheckedMedium.of(scenario)
+        # A learner may drop the environment without closing it.
+        self.close = weakref.finalize(self, medium.close) if medium else lambda: None
+        if medium:
+            medium.start()
+            if medium.failure:
+                self.close()
+                raise medium.failure
         while not (self.awake() or self.is_over):
             self.play(silence)
 
@@ -91,13 +101,19 @@ class Episode:
     def play(self, choices: list[int]) -> None:
         self._chosen.append(choices)
         due = self._chosen.popleft()
-        states, result = self._model.play(due)
+        try:
+            states, result = self._model.play(due, self._medium)
+        except BaseException:
+            self.close()
+            raise
         self._uncounted.append((states, *result))
         told = self._model.state.told_acquired
         self._outcomes = list(zip(due, told, result.success, strict=True))
         self.closed += 1
         if len(self._uncounted) == _BLOCK_SLOTS:
             self._count()
+        if self.is_over:
+            self.close()
 
     def observation(self, m: int) -> Observation:
         scenario, world = self.scenario, self._world

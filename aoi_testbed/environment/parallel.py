@@ -4,6 +4,8 @@ import collections
 import operator
 import os
 import secrets
+import sys
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,19 +14,23 @@ from gymnasium import spaces
 from gymnasium.utils import EzPickle
 from pettingzoo import ParallelEnv
 
+from aoi_testbed.api.policy_classes import PolicyClassNamer
 from aoi_testbed.environment.episode import Episode, Vector, observation_space
 from aoi_testbed.inputs.known_keys import checked_keywords
 from aoi_testbed.inputs.settings import gather_settings, resolve_scenario
+from aoi_testbed.medium.lookup import refuse_gateway, with_medium_checked
 from shared import limits
 from shared.config.fields import declared_in
 from shared.config.scenario import Scenario, build_scenario
 from shared.errors import InputError, printable
 from shared.model.seeds import digest
 from shared.system.files import user_path
+from source_agent.user_policies import GIVEN, UserPolicies, current_policies
 
 # The keys of the model, which are those that a sweep without a clock uses. All others are refused.
 _KEYS = {key for key, each in declared_in(Scenario).items() if each.setting.in_sweep == "used"}
 _KEYS -= {"policy", "slot_ms"}
+_MEDIUM_KEYS = _KEYS | {"timeouts", "source_timeout_s", "peer_timeout_s", "join_timeout_s"}
 _copies_made = collections.Counter[tuple[int, str]]()  # by the original's `_origin`
 
 _Infos = dict[str, dict[str, Any]]
@@ -36,11 +42,24 @@ def _unsupported(key: str) -> InputError:
     return InputError(f"the environment has no clock, network, devices or monitor; leave out {key}")
 
 
+def _keys(medium: object) -> set[str]:
+    """The timeouts limit how long a medium may take."""
+    refuse_gateway(medium, "the environment")
+    return _MEDIUM_KEYS if medium else _KEYS
+
+
 def _is_default(key: str, value: object) -> bool:
     try:
         return bool(getattr(build_scenario({key: value}), key) == getattr(build_scenario({}), key))
     except InputError:
         return False
+
+
+def _given_classes(registry: UserPolicies, scenario: Scenario) -> dict[str, type]:
+    """The medium by its name, if it was given as a class."""
+    name = (scenario.medium or "").partition("(")[0]
+    is_given = name.startswith(GIVEN) and name in registry.classes
+    return {name: registry.classes[name]} if is_given else {}
 
 
 def _distant_seed(seed: int, name: str) -> int:
@@ -63,10 +82,16 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
 
     def __init__(self, scenario: Scenario) -> None:
         EzPickle.__init__(self, scenario)
+        keys = _keys(scenario.medium)
         for key, field in Scenario.model_fields.items():
-            if key not in _KEYS and getattr(scenario, key) != field.default:
+            if key not in keys and getattr(scenario, key) != field.default:
                 raise _unsupported(key)
-        self.scenario = scenario
+        # All episodes play the medium as it is now, even if its file is edited.
+        self._registry = UserPolicies(current_policies().pickled_for(scenario.medium))
+        self._registry.classes.update(_given_classes(current_policies(), scenario))
+        weakref.finalize(self, self._registry.close)
+        with self._registry.in_use():
+            self.scenario = with_medium_checked(scenario)
         self.metadata = {"name": "aoi_testbed_v0", "render_modes": []}
         self.render_mode = None
         self.possible_agents = [f"source_{m + 1}" for m in range(scenario.sources)]
@@ -83,11 +108,18 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         self._is_copy = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**EzPickle.__getstate__(self), "origin": self._origin}
+        pickled = dict(self._registry.pickled)
+        for name in _given_classes(self._registry, self.scenario).keys() - pickled.keys():
+            from aoi_testbed.api.pickling import pickle_policy
+
+            pickled[name] = pickle_policy(self._registry.classes[name])
+        return {**EzPickle.__getstate__(self), "origin": self._origin, "pickled": pickled}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Vector environments are made of pickled copies, which must not play the same channels."""
-        EzPickle.__setstate__(self, state)
+        # EzPickle's own method would build a second environment, and drop it with its registry.
+        with UserPolicies(state.get("pickled")).in_use():
+            type(self).__init__(self, *state["_ezpickle_args"], **state["_ezpickle_kwargs"])
         self._origin, self._is_copy = state.get("origin", (0, "")), True
         _copies_made[self._origin] += 1
         # Another process cannot know how many copies were made elsewhere.
@@ -115,7 +147,9 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         self._next_seed = (
             _distant_seed(seed, "next") if jumps else (seed + 1) % (limits.MAX_SEED + 1)
         )
-        self._episode = Episode(self.scenario.model_copy(update={"seed": seed}))
+        self.close()
+        with self._registry.in_use():
+            self._episode = Episode(self.scenario.model_copy(update={"seed": seed}))
         observations, _, infos = self._agent_views(self._episode)
         self.agents = list(observations)
         # Tools seed the action spaces of `agents` after a reset, and would miss those who join.
@@ -134,7 +168,12 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         """
         if not (self._episode and self.agents):
             raise InputError("no episode is running: call reset() before step()")
-        self._episode.play(self._choices(actions))
+        choices = self._choices(actions)
+        try:
+            self._episode.play(choices)
+        except BaseException:  # the slot is half played
+            self.agents = []
+            raise
         observations, rewards, infos = self._agent_views(self._episode)
         over = self._episode.is_over
         terminated, truncated = dict.fromkeys(rewards, False), dict.fromkeys(rewards, over)
@@ -143,6 +182,12 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
             last = {"figures": self.figures()}
             infos = {agent: info | last for agent, info in infos.items()}
         return observations, rewards, terminated, truncated, infos
+
+    def close(self) -> None:
+        """If the episode has a medium, close it and end the episode. `figures` still works."""
+        if self._episode and self.scenario.medium:
+            self._episode.close()
+            self.agents = []
 
     def figures(self) -> dict[str, Any]:
         """Return the metrics of the episode so far, under the names of a run's summary."""
@@ -200,6 +245,10 @@ def parallel_env(scenario: str | os.PathLike[str] | None = None, **keys: Any) ->
     """
     if not isinstance(scenario, str | os.PathLike | None):
         raise InputError("scenario is a file's path; give other settings as keywords")
+    caller = sys._getframe(1)
+    namer = PolicyClassNamer(caller.f_locals, caller.f_globals)
+    if "medium" in keys:
+        keys |= namer.settings({"medium": keys["medium"]}, ["medium"])
     keys = checked_keywords(keys, also=["render_mode"])
     if keys.pop("render_mode", None) is not None:
         raise InputError("the environment draws nothing; leave out render_mode")
@@ -207,7 +256,11 @@ def parallel_env(scenario: str | os.PathLike[str] | None = None, **keys: Any) ->
         raise _unsupported("policy")
     settings = gather_settings(None if scenario is None else user_path(scenario), keys)
     settings.pop("policy", None)
+    used = _keys(settings.get("medium"))
     for key in Scenario.model_fields:  # first, or a run's checks would ask for more such keys
-        if key in settings and key not in _KEYS and not _is_default(key, settings[key]):
+        if key in settings and key not in used and not _is_default(key, settings[key]):
             raise _unsupported(key)
-    return Environment(resolve_scenario(settings, load_policies=False))
+    registry = UserPolicies()
+    registry.classes.update(namer.classes)
+    with registry.in_use():
+        return Environment(resolve_scenario(settings, load_policies=False))

@@ -97,8 +97,10 @@ def _check_fit(scenario: Scenario, policies: Iterable[str]) -> None:
 
 def with_policies_checked(scenario: Scenario) -> Scenario:
     """Loads each policy, and gives its parameters the one spelling that results store."""
+    from aoi_testbed.medium.lookup import with_medium_checked
     from source_agent.policy_lookup import checked_spec, full_spec
 
+    scenario = with_medium_checked(scenario)
     policy = tuple(str(checked_spec(each)) for each in scenario.policy)
     _check_fit(scenario, policy)
     in_full = tuple(str(full_spec(each)) for each in policy)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from aoi_testbed.launch.role_process import Attach, new_run_id, run_on_slot_path
+from aoi_testbed.medium.checked_medium import CheckedMedium, playing
 from channel_broker.core import ChannelBroker
 from channel_broker.recovery.log_file import LogFile, UnusableLog
 from channel_broker.recovery.write_ahead_log import FORMAT, WriteAheadLog
@@ -101,12 +102,13 @@ def run_channel_broker(
             attach(runner)
 
     while True:
-        write_ahead_log = WriteAheadLog(file, records)
+        write_ahead_log, medium = WriteAheadLog(file, records), CheckedMedium.of(scenario)
         broker = ChannelBroker(
-            scenario, topics, run or new_run_id(), reserve, alone, names, write_ahead_log
+            scenario, topics, run or new_run_id(), reserve, alone, names, write_ahead_log, medium
         )
         try:
-            status = run_on_slot_path(broker, endpoint, prepare)
+            with playing(medium, broker.slots_played + 1):
+                status = run_on_slot_path(broker, endpoint, prepare)
         except TestbedError:
             if broker.is_recorded and is_reported():
                 return FAILED

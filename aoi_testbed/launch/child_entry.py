@@ -87,9 +87,12 @@ def _run_role(role: str, parent: ParentPipe) -> int:
         loop = asyncio.get_running_loop()
         parent.watch(lambda reason: loop.call_soon_threadsafe(runner.stop, reason), _ORPHAN_S[role])
 
+    if pickled := config.get("pickled"):
+        from source_agent.user_policies import current_policies
+
+        current_policies().pickled.update(pickled)
     if role == "source":
         from source_agent.agent import SourceAgent
-        from source_agent.user_policies import current_policies
 
         if not config.get("verbose"):  # or the same lines would be printed once per source
             for package in ("source_agent", "shared"):
@@ -97,7 +100,6 @@ def _run_role(role: str, parent: ParentPipe) -> int:
         runner_log = logging.getLogger(NodeRunner.__module__)
         runner_log.setLevel(logging.INFO)
         runner_log.addFilter(_is_first_to_report)
-        current_policies().pickled.update(config.get("pickled", {}))
         try:
             return run_on_slot_path(SourceAgent(topics, **config["agent"]), endpoint, attach)
         except TestbedError:

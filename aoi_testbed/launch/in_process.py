@@ -10,6 +10,7 @@ from aoi_testbed.launch.fault_injector import FaultInjector
 from aoi_testbed.launch.in_memory_bus import WallClockBus
 from aoi_testbed.launch.role_process import new_run_id, source_names, source_orders
 from aoi_testbed.launch.virtual_time import VirtualClockBus, VirtualSource
+from aoi_testbed.medium.checked_medium import CheckedMedium, playing
 from channel_broker.core import ChannelBroker
 from monitor.core import Monitor
 from monitor.recorder import RunRecorder
@@ -31,7 +32,10 @@ class LocalRun:
         self._monitor = monitor
         names, is_virtual = source_names(scenario), scenario.virtual_time
         self._bus = bus = VirtualClockBus(scenario) if is_virtual else WallClockBus()
-        self.broker = ChannelBroker(scenario, TOPICS, new_run_id(), alone=True, names=names)
+        self._medium = CheckedMedium.of(scenario)
+        self.broker = ChannelBroker(
+            scenario, TOPICS, new_run_id(), alone=True, names=names, medium=self._medium
+        )
         self._sources: list[VirtualSource | SourceAgent] = [
             VirtualSource(TOPICS, each, scenario.virtual_decision_ms)
             if is_virtual
@@ -56,6 +60,10 @@ class LocalRun:
 
     def play(self, goes_on: Callable[[], bool] = lambda: True) -> None:
         """`goes_on` is asked before each event. Raises if the monitor or a source failed."""
+        with playing(self._medium):
+            self._play(goes_on)
+
+    def _play(self, goes_on: Callable[[], bool]) -> None:
         scenario, broker, bus = self._scenario, self.broker, self._bus
         # On the virtual clock no debugger can delay a source, so the wait for joins is limited.
         is_endless = scenario.virtual_time and not scenario.timeouts

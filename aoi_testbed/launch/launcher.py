@@ -20,6 +20,7 @@ from aoi_testbed.launch.fork_server import ForkServer
 from aoi_testbed.launch.host_limits import host_trouble
 from aoi_testbed.launch.role_process import new_run_id, source_orders, start_role
 from aoi_testbed.launch.server.access import CHANNEL_BROKER, LAUNCHER, MONITOR
+from aoi_testbed.medium.lookup import users_medium
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Fault, Scenario
 from shared.errors import TestbedError
@@ -60,7 +61,7 @@ class Launcher:
     def __init__(self, plan: LaunchPlan) -> None:
         self.run_id = new_run_id()
         self._plan = plan
-        self._pickled = current_policies().pickled
+        self._pickled_for = current_policies().pickled_for
         self._fork_server = ForkServer()
         self._children: list[ChildProcess] = []
         self._sources: dict[int, ChildProcess] = {}
@@ -95,6 +96,7 @@ class Launcher:
                 CHANNEL_BROKER,
                 scenario=scenario.model_dump(),
                 broker=run,
+                pickled=self._pickled_for(users_medium(scenario)),
                 log_file=log_file,
             )
             if not plan.alone and not await self._wait_for_channel_broker():
@@ -120,7 +122,8 @@ class Launcher:
             if self._stop_reason:
                 return
             config = source_orders(scenario, number, names)
-            self._sources[number] = self._start("source", name, agent=config, pickled=self._pickled)
+            pickled = self._pickled_for(config["policy"])
+            self._sources[number] = self._start("source", name, agent=config, pickled=pickled)
             await asyncio.sleep(0)
 
     async def _let_policies_finish(self) -> None:

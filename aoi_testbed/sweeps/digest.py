@@ -7,9 +7,10 @@ import inspect
 import modulefinder
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from aoi_testbed.medium.lookup import load_medium_class, users_medium
 from shared.config import policy_spec
 from shared.config.scenario import Scenario
 from shared.system.packages import package_versions
@@ -70,20 +71,20 @@ def imports_digest(modules: set[str], path: list[str], packages: set[str]) -> st
     return _found_digest(finder, set(), packages)
 
 
-def _file_digest(name: str) -> str:
-    file = Path(inspect.getfile(load_policy_class(name)))
+def _file_digest(kind: type) -> str:
+    file = Path(inspect.getfile(kind))
     finder = modulefinder.ModuleFinder([str(file.parent), str(Path.cwd())], excludes=OUR_PACKAGES)
     with contextlib.suppress(*_NOT_FOLLOWED):
         finder.run_script(str(file))
     return _found_digest(finder, {file}, set())
 
 
-def _policy_digest(policy: str) -> str:
-    registry, name = current_policies(), policy_spec.PolicySpec.read(policy).name
+def _class_digest(spec: str, load: Callable[[str], type]) -> str:
+    registry, name = current_policies(), policy_spec.PolicySpec.read(spec).name
     if name.startswith(GIVEN):
         return registry.pickled[name]["digest"]
     if name not in registry.digests:
-        registry.digests[name] = _file_digest(name)
+        registry.digests[name] = _file_digest(load(name))
     return registry.digests[name]
 
 
@@ -92,4 +93,7 @@ def code_digest(scenario: Scenario) -> str:
     built_in = (each.partition(".")[0] for each in policy_spec.BUILT_IN.values())
     policies = sorted({f"source_agent.policies.{module}" for module in built_in})
     own = modules_digest("aoi_testbed.sweeps.workers", *policies)
-    return "+".join([own, *map(_policy_digest, custom)])
+    digests = [own, *(_class_digest(policy, load_policy_class) for policy in custom)]
+    if medium := users_medium(scenario):
+        digests.append(_class_digest(medium, load_medium_class))
+    return "+".join(digests)

@@ -1,9 +1,11 @@
 """Plays one run with no network or clock, using the policies, model and metrics of a live run."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from aoi_testbed.medium.checked_medium import CheckedMedium, playing
 from aoi_testbed.sweeps import loops
 from aoi_testbed.sweeps.sources import (
     CompiledSources,
@@ -18,7 +20,7 @@ from shared.config.scenario import Scenario
 from shared.kernel import Flags
 from shared.model.collisions import COLLISION_RULES
 from shared.model.draws import ChannelDraws
-from shared.model.slot import ModelState, SlotDraws, SlotResult
+from shared.model.slot import ModelState, Reception, SlotDraws, SlotResult
 
 _BLOCK_CELLS = 131_072  # slots × sources or channels at a time, which keeps memory flat
 _REPEATED_CHOICES = 600
@@ -27,7 +29,11 @@ Notify = Callable[[str], None]
 
 
 class Simulation:
-    def __init__(self, scenario: Scenario, sources: Sources) -> None:
+    def __init__(
+        self, scenario: Scenario, sources: Sources, medium: Reception | None = None
+    ) -> None:
+        assert bool(medium) == bool(scenario.medium)
+        self._medium = medium
         self.metrics = RunMetrics(scenario, loops.run_kernel)
         self.sources = sources
         self._scenario = scenario
@@ -54,7 +60,7 @@ class Simulation:
                 unheard[span],
                 self._chosen,
             )
-            self.sources.play(self._collision_rule, self._rules, self._state, slots)
+            self.sources.play(self._collision_rule, self._medium, self._rules, self._state, slots)
         self.metrics.add(SlotBlock(first_slot, states, channel, acquired, success, aoi))
 
     def finish(self) -> RunMetrics:
@@ -62,6 +68,14 @@ class Simulation:
         while left := self._scenario.slots - self.metrics.last_slot:
             self.advance(min(left, _BLOCK_CELLS // width))
         return self.metrics
+
+
+@contextlib.contextmanager
+def python_simulation(scenario: Scenario) -> Iterator[Simulation]:
+    """An uncompiled run. Its medium, if it has one, is closed at the end of the block."""
+    sources = PythonSources(scenario)
+    with playing(medium := CheckedMedium.of(scenario)):
+        yield Simulation(scenario, sources, medium)
 
 
 def play_run(scenario: Scenario, notify: Notify, may_compile: bool = True) -> Simulation:
@@ -73,7 +87,8 @@ def play_run(scenario: Scenario, notify: Notify, may_compile: bool = True) -> Si
             return simulation
         except NeedsPython as error:
             reason = str(error)
-    (simulation := Simulation(scenario, PythonSources(scenario))).finish()  # may raise instead
+    with python_simulation(scenario) as simulation:
+        simulation.finish()  # may raise instead
     if reason:
         notify(reason)
     return simulation
@@ -83,13 +98,29 @@ def simulate(scenario: Scenario, notify: Notify = lambda _: None) -> RunMetrics:
     return play_run(scenario, notify).metrics
 
 
+def _first_trace(scenario: Scenario, simulation: Simulation) -> object:
+    simulation.advance(min(max(_REPEATED_CHOICES // scenario.sources, 2), scenario.slots))
+    return simulation.metrics.as_dict()["trace_sha256"]
+
+
 def is_repeatable(scenario: Scenario) -> bool:
     """Whether the first slots are the same twice, whatever the policy draws from or keeps."""
+
+    def every_other(slot: int, choices: list[int]) -> range:
+        """Stands in for a medium, whose draws must not be blamed on the policy."""
+        return range(slot % 2, len(choices) + 1, 2)
+
+    medium = every_other if scenario.medium else None
+    twice = (Simulation(scenario, PythonSources(scenario), medium) for _ in range(2))
+    return len({_first_trace(scenario, simulation) for simulation in twice}) == 1
+
+
+def is_medium_repeatable(scenario: Scenario) -> bool:
+    """The same for the medium, if the policies are known to be repeatable."""
     traces = set()
     for _ in range(2):
-        simulation = Simulation(scenario, PythonSources(scenario))
-        simulation.advance(min(max(_REPEATED_CHOICES // scenario.sources, 2), scenario.slots))
-        traces.add(simulation.metrics.as_dict()["trace_sha256"])
+        with python_simulation(scenario) as simulation:
+            traces.add(_first_trace(scenario, simulation))
     return len(traces) == 1
 
 

@@ -50,7 +50,7 @@ def _audits(store: SweepStore) -> list[Task]:
         Task(index, cell, (), code_digest(cell.scenario))
         for index, cell in enumerate(store.cells)
         if any(map(is_custom_policy, cell.scenario.policy))
-        and not cell.scenario.slot_ms
+        and not (cell.scenario.slot_ms or cell.scenario.medium)  # these are never compiled
         and store.passed_audit(index) is None
     ]
 
@@ -107,6 +107,8 @@ def run_sweep(
 ) -> dict[str, Any]:
     with needing("a sweep's summary"):
         import scipy.special  # noqa: F401 (if it is missing, fail before the first run)
+    if any(cell.shuffle and cell.scenario.medium for cell in cells):
+        raise InputError("shuffle cannot reorder the channels of a medium; leave it out")
     forget_compiled()
     code = _code(cells)
     check_folder(folder, run=False, sweep=holds_sweep(folder))
@@ -117,8 +119,8 @@ def run_sweep(
             raise InputError(f"{folder} already holds another sweep; choose another --out")
         if store.meta["code"] != code:
             raise InputError(
-                f"{folder} holds this sweep as other code computed it (aoi-testbed, numpy, numba "
-                "or your policy has changed); choose another --out"
+                f"{folder} holds this sweep as other code computed it (aoi-testbed, numpy, numba, "
+                "your policy or your medium has changed); choose another --out"
             )
         done, planned = store.progress()
         audits = _audits(store) if audit else []

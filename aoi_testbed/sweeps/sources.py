@@ -11,6 +11,7 @@ from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Scenario
 from shared.model.collisions import CollisionRule
 from shared.model.seeds import source_seed
+from shared.model.slot import Reception
 from shared.model.world import World
 from shared.protocol.messages import Caveat
 from source_agent.checked_policy import CheckedPolicy
@@ -49,8 +50,8 @@ class PythonSources:
         world = World(scenario)
         self.policies = [_new_policy(world, m, "shared") for m in range(1, scenario.sources + 1)]
 
-    def play(self, rule: CollisionRule, *slots: Any) -> None:
-        loops.play_slots(rule, None, self.policies, *slots)
+    def play(self, rule: CollisionRule, medium: Reception | None, *slots: Any) -> None:
+        loops.play_slots(rule, medium, self.policies, *slots)
 
     def caveats(self) -> set[Caveat]:
         return {caveat for policy in self.policies if (caveat := policy.check())}
@@ -86,6 +87,8 @@ def _check_own_state(policy: Policy, watch: IsolationCheck) -> None:
 class CompiledSources:
     def __init__(self, scenario: Scenario) -> None:
         """Raises NotCompilable, with the reason, where the run must be played in Python."""
+        if scenario.medium:
+            raise NotCompilable("with a medium, the sweep runs uncompiled and far more slowly")
         if reason := why_not_compiled():
             raise NotCompilable(f"{reason}, so the sweep runs uncompiled and far more slowly")
         self._scenario = scenario
@@ -120,7 +123,8 @@ class CompiledSources:
     def caveats(self) -> set[Caveat]:
         return set()
 
-    def play(self, rule: CollisionRule, *slots: Any) -> None:
+    def play(self, rule: CollisionRule, medium: Reception | None, *slots: Any) -> None:
+        assert medium is None
         index = loops.run_kernel(loops.play_slots, rule, None, self._addresses, *slots)
         if index != loops.ALL_PLAYED:
             policy, code, _ = self._sources[index + 1]

@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from aoi_testbed.sweeps.engine import Notify, Simulation
-from aoi_testbed.sweeps.sources import CompiledSources, NeedsPython, PythonSources, Sources
+from aoi_testbed.sweeps.engine import Notify, Simulation, python_simulation
+from aoi_testbed.sweeps.sources import CompiledSources, NeedsPython
 from aoi_testbed.sweeps.timed import play_timed_until
 from shared.config.scenario import Scenario
 from shared.errors import TestbedError
@@ -21,8 +21,8 @@ class _Cost(NamedTuple):
     per_choice_s: float
 
 
-def _seconds_per_slot(scenario: Scenario, sources: Sources) -> float:
-    simulation, count = Simulation(scenario, sources), 1
+def _seconds_per_slot(scenario: Scenario, simulation: Simulation) -> float:
+    count = 1
     while True:
         began = time.perf_counter()
         simulation.advance(count)
@@ -51,9 +51,10 @@ def _cost(scenario: Scenario, notify: Notify) -> _Cost:
     if scenario.slot_ms:
         return _timed_cost(scenario)
     try:
-        seconds = _seconds_per_slot(scenario, CompiledSources(scenario))
+        seconds = _seconds_per_slot(scenario, Simulation(scenario, CompiledSources(scenario)))
     except NeedsPython as reason:
-        seconds = _seconds_per_slot(scenario, PythonSources(scenario))
+        with python_simulation(scenario) as simulation:
+            seconds = _seconds_per_slot(scenario, simulation)
         notify(str(reason))
     return _Cost(_SET_UP_S, seconds / scenario.sources)
 
@@ -61,9 +62,9 @@ def _cost(scenario: Scenario, notify: Notify) -> _Cost:
 def _kind(scenario: Scenario) -> object:
     """Runs of one kind cost about the same per choice. Heartbeats and impairments add to it."""
     if not scenario.slot_ms:
-        return scenario.policy
+        return scenario.policy, scenario.medium
     octaves = (math.frexp(size)[1] for size in (scenario.slot_ms, scenario.sources))
-    return scenario.policy, bool(scenario.impairments), *octaves
+    return scenario.policy, scenario.medium, bool(scenario.impairments), *octaves
 
 
 class RunTimeEstimator:

@@ -18,7 +18,13 @@ import numpy as np
 
 from aoi_testbed.console.streams import protect_streams
 from aoi_testbed.sweeps.digest import code_digest
-from aoi_testbed.sweeps.engine import Notify, is_repeatable, passes_audit, play_run
+from aoi_testbed.sweeps.engine import (
+    Notify,
+    is_medium_repeatable,
+    is_repeatable,
+    passes_audit,
+    play_run,
+)
 from aoi_testbed.sweeps.sources import CompiledSources, forget_compiled
 from aoi_testbed.sweeps.timed import simulate_timed
 from monitor.storage.sweep_store import Cell
@@ -83,6 +89,12 @@ def play(
         is_unchecked = run == 0 and not figures["caveats"]
         if is_unchecked and any(map(is_custom_policy, scenario.policy)):
             figures["caveats"] = [] if is_repeatable(scenario) else ["unseeded"]
+        is_medium_unchecked = run == 0 and scenario.medium and not figures["caveats"]
+        if is_medium_unchecked and not is_medium_repeatable(scenario):
+            notify(
+                f"warning: the medium {scenario.medium} played one seed in two ways, so these "
+                "results cannot be repeated; draw from self.rng alone"
+            )
     except TestbedError as error:
         raise type(error)(f"seed {scenario.seed}: {error}") from None
     as_given = np.argsort(cell.channel_order(scenario.seed))
@@ -97,7 +109,9 @@ def play(
 def _run_task(task: Task) -> TaskResult:
     cell, notices = task.cell, set[str]()
     if task.code != code_digest(cell.scenario):
-        raise TestbedError("a worker has another version of aoi-testbed, or of your policy")
+        raise TestbedError(
+            "a worker has another version of aoi-testbed, your policy or your medium"
+        )
     if not task.runs:
         passed = passes_audit(scenario_of(cell, run) for run in range(cell.runs))
         return TaskResult(task.cell_index, {}, notices, passed)
