@@ -35,7 +35,7 @@ _RUN_COLUMNS = (
     dict.fromkeys(_WHOLE, "Int64")
     | dict.fromkeys(_MILLISECONDS, "float64")
     | {"name": "string", "reading": "object"}
-    | dict.fromkeys(("idle", "round_robin_aoi", "max_weight_aoi"), "Int64")
+    | dict.fromkeys(("idle", "round_robin_aoi", "max_weight_aoi", "regret_is_estimate"), "Int64")
 )
 
 
@@ -98,7 +98,7 @@ def _frame(columns: dict[str, Any], shape: tuple[int, ...]) -> pd.DataFrame:
 
 
 def run_frames(folder: Path) -> Iterator[pd.DataFrame]:
-    """The run in pieces, at least one. After a gap the oracles' columns are empty."""
+    """The run in pieces, at least one. After a gap, or without a μ, no oracle has values."""
     with contextlib.closing(RunStore(folder)) as store:
         scenario = store.scenario
         named = {event.source: event.name for event in store.events()}
@@ -109,7 +109,8 @@ def run_frames(folder: Path) -> Iterator[pd.DataFrame]:
         for block in store.blocks():
             columns = _block_columns(block, names, age_clock.microseconds(block))
             columns["idle"] = block.idle(world)
-            if block.first_slot == next_slot:
+            columns["regret_is_estimate"] = int(world.regret_is_estimate)
+            if oracles and block.first_slot == next_slot:
                 next_slot += len(block)
                 columns |= _oracle_columns(oracles, block)
             yield _frame(columns, block.channel.shape)
@@ -137,7 +138,7 @@ def _sweep_rows(store: SweepStore, index: int) -> Iterator[dict[str, Any]]:
     scenario = cell.scenario
     source_mu = functools.cache(functools.partial(_rows_text, scenario.source_mu))
     weights = " ".join(map(str, scenario.weights))
-    metrics = swept_metrics()
+    metrics, is_estimate = swept_metrics(), World(scenario).regret_is_estimate
     for run in store.runs(index):
         regrets = {f"regret_{_snake(name)}": run["regret_against"][name] for name in ORACLES}
         of_sources = {metric.key: metric.combined(run.get(metric.key)) for metric in metrics}
@@ -147,7 +148,7 @@ def _sweep_rows(store: SweepStore, index: int) -> Iterator[dict[str, Any]]:
             "sources": scenario.sources,
             "channels": scenario.channels,
             "mu": " ".join(map(str, run["mu"])),
-            "collision": scenario.collision,
+            "collision": "" if scenario.medium else scenario.collision,
             "bursts": int(bool(scenario.bursts)),
             "mu_change_count": len(scenario.mu_changes),
             "slots": run["slots"],
@@ -173,6 +174,8 @@ def _sweep_rows(store: SweepStore, index: int) -> Iterator[dict[str, Any]]:
             "age_limit": scenario.age_limit,
             **of_sources,
             "caveats": " ".join(run.get("caveats", ())),
+            "medium": scenario.medium or "",
+            "regret_is_estimate": int(is_estimate),
         }
         yield {key: np.nan if value is None else value for key, value in row.items()}
 

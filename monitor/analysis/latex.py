@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from monitor.summaries import run_text
-from monitor.summaries.sweep_text import RANKING_METHOD, by_instance, instance_title, ranking_table
+from monitor.summaries.sweep_text import by_instance, instance_title, ranking_method, ranking_table
 
 _ESCAPES = str.maketrans(
     {
@@ -64,7 +64,7 @@ def sweep_latex(summary: dict[str, Any]) -> str:
     """The ranking of each instance."""
     state = "" if summary["complete"] else "INCOMPLETE. "
     tables = [
-        _table(ranking_table(cells), f"{state}{instance_title(cells[0])}. {RANKING_METHOD}")
+        _table(ranking_table(cells), f"{state}{instance_title(cells[0])}. {ranking_method(cells)}")
         for cells in by_instance(summary)
     ]
     return _with_warnings(tables, summary)
@@ -72,5 +72,6 @@ def sweep_latex(summary: dict[str, Any]) -> str:
 
 def run_latex(summary: dict[str, Any]) -> str:
     """The table of sources, as the report first shows it."""
-    caption = f"{run_text.headline(summary)}. {run_text.source_caption(summary) or ''}".strip()
+    notes = run_text.source_caption(summary), *run_text.oracle_notes(summary)
+    caption = " ".join([f"{run_text.headline(summary)}.", *filter(None, notes)])
     return _with_warnings([_table(run_text.source_table(summary), caption)], summary)

@@ -7,9 +7,9 @@ from typing import Any
 
 from monitor.summaries import run_text
 from monitor.summaries.sweep_text import (
-    RANKING_METHOD,
     by_instance,
     instance_title,
+    ranking_method,
     ranking_table,
     sweep_verdict,
 )
@@ -36,7 +36,9 @@ def _with_warnings_and_plot(
     parts += [_text(f"warning: {warning}") for warning in summary["warnings"]]
     try:
         picture = base64.b64encode(plot()._repr_png_()).decode()
-        parts.append(f'<img alt="regret" src="data:image/png;base64,{picture}">')
+        parts.append(
+            f'<img alt="the first figure of the report" src="data:image/png;base64,{picture}">'
+        )
     except TestbedError as error:  # no matplotlib, or nothing to plot yet
         parts.append(_text(str(error)))
     # The classes keep a notebook from reading dollar signs as mathematics.
@@ -46,6 +48,7 @@ def _with_warnings_and_plot(
 def run_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
     facts = _table(list(run_text.facts(summary)), titled=False)
     parts = [_text(run_text.headline(summary)), _text(run_text.verdict(summary)), facts]
+    parts += map(_text, run_text.oracle_notes(summary))
     if caption := run_text.source_caption(summary):
         parts.append(_text(caption))
     parts.append(_table(run_text.source_table(summary)))
@@ -61,4 +64,4 @@ def sweep_html(summary: dict[str, Any], plot: Callable[[], Any]) -> str:
         parts += [_text(instance_title(cells[0])), _table(ranking_table(cells))]
     if len(instances) > _MOST_TABLES:
         parts.append(_text(f"{len(instances) - _MOST_TABLES} more instances are in frame()."))
-    return _with_warnings_and_plot([*parts, _text(RANKING_METHOD)], summary, plot)
+    return _with_warnings_and_plot([*parts, _text(ranking_method(summary["cells"]))], summary, plot)

@@ -78,7 +78,7 @@ class Run:
 
     def plot(
         self,
-        figure: str = "regret",
+        figure: str | None = None,
         *,
         labels: Mapping[str, str] | None = None,
         log: str | None = None,
@@ -87,8 +87,8 @@ class Run:
     ) -> "Figure":
         """Return a figure of the report as a matplotlib figure.
 
-        `figure` is its name, such as `regret` or `sawtooth`. The other keywords are flags of
-        `aoi-testbed report`.
+        `figure` is its name, such as `regret` or `sawtooth`. Without it you get `regret`, or `ages`
+        if the run has no oracle. The other keywords are flags of `aoi-testbed report`.
         """
         with needing("a plot"):
             from monitor.report.options import read_options
@@ -111,7 +111,7 @@ class Run:
         `slot` numbers the slots. `channel`, `aoi`, `acquired` and `success` have a column for each
         source, and `channel` is 0 in a missed slot. `states` has a column for each channel, and
         says whether it worked. If the sources differ in μ, a state is instead the number of sources
-        that would have succeeded.
+        that would have succeeded. With a medium nobody knows the states, and that key is absent.
         """
         with contextlib.closing(RunStore(self.folder)) as store:
             blocks, scenario = list(store.blocks()), store.scenario
@@ -121,9 +121,10 @@ class Run:
             return np.concatenate([np.zeros((0, *columns), dtype), *parts])
 
         states = joined("states", int, scenario.channels)
+        states = states.astype(bool) if World(scenario).has_one_mu else states
         return {
             "slot": joined("slots", int),
-            "states": states.astype(bool) if World(scenario).has_one_mu else states,
+            **({} if scenario.medium else {"states": states}),
             **{name: joined(name, int, scenario.sources) for name in ("channel", "aoi")},
             **{name: joined(name, bool, scenario.sources) for name in ("acquired", "success")},
         }
@@ -171,8 +172,8 @@ class Sweep:
         """Return a figure of the report as a matplotlib figure.
 
         Give `axis` to plot the final regret against a varied key, or `figure` to pick a figure by
-        name. With neither, you get the report's first figure. The other keywords are flags of
-        `aoi-testbed report`.
+        name. With neither, you get the report's first figure. Without an oracle, the total age
+        stands in for the regret. The other keywords are flags of `aoi-testbed report`.
         """
         with needing("a plot"):
             from monitor.report.options import read_options

@@ -104,6 +104,9 @@ class RecentSlots:
         )
         text = np.where(outcome == "lost", np.char.add("×", self._contenders.astype(str)), "")
         text = np.where(holder > 0, holder.astype(str), text)
+        holders = np.zeros_like(holder)
+        np.add.at(holders, cells, 1)  # a medium may receive several on one channel
+        text = np.where(holders > 1, np.char.add(text, "+"), text)
         won = (holder > 0) & (self._contenders > 1)
         pulls = self._run.metrics.pulls[:, 1:].sum(axis=0)
         shown = np.sort(np.argsort(-pulls, kind="stable")[:_MOST_CHANNELS])

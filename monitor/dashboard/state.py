@@ -17,6 +17,7 @@ from monitor.summaries.run_text import (
     describe_event,
     distinct_oracles,
     headline,
+    oracle_notes,
     spread,
     worst_first,
 )
@@ -35,6 +36,7 @@ _OF_SOURCE = "max_aoi", "mean_aoi", "oracle_mean_aoi", "idle"
 _TOTALS = (
     *("sources", "seed", "slot_ms", "hide", "feedback_delay", "slots", "planned_slots", "seconds"),
     *("slots_per_second", "oracle", "regret", "total_aoi", "oracle_total_aoi", "collisions"),
+    *("channels", "medium", "regret_is_estimate"),
 )
 
 
@@ -79,6 +81,9 @@ def _sources(
             "state": states[m],
             "weight": summary["weights"][m] if summary["weights"] else None,
             "mu": [round(mu, 3) for mu in source_mu[m]] if source_mu else None,
+            "measured_mu": [mu and round(mu, 3) for mu in summary["measured_mu"][m]]
+            if summary["medium"]
+            else None,
             "age": recent.age(m),
             **{key: summary[key][m] for key in _OF_SOURCE},
             "missed": missed[m],
@@ -92,9 +97,9 @@ def _sources(
 
 
 def _channels(summary: dict[str, Any], mu: tuple[float, ...], has_one_mu: bool) -> dict[str, Any]:
-    """Only sources that share one μ, and leave channels over, have a set of best channels."""
+    """Only sources that share one true μ, and leave channels over, have a set of best channels."""
     sources = summary["sources"]
-    has_best = has_one_mu and sources < len(mu)
+    has_best = has_one_mu and sources < len(mu) and not summary["medium"]
     return {
         "mu": mu,
         "is_mean": not has_one_mu,
@@ -149,7 +154,7 @@ def dashboard_state(monitor: Monitor) -> dict[str, Any]:
         "run": {
             "summary": {key: summary[key] for key in _TOTALS},
             "finished": monitor.finished,
-            "notes": notes,
+            "notes": notes + oracle_notes(summary),
             "folder": str(monitor.recorder.folder),
             "files": [name for name in result_files(monitor) if "/" not in name],
             "sources": sources,

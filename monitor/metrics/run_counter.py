@@ -37,9 +37,11 @@ class MissedSlots:
 
 
 class RunCounter:
-    def __init__(self, scenario: Scenario, run: Runner = in_python) -> None:
+    def __init__(
+        self, scenario: Scenario, run: Runner = in_python, measure_mu: bool = False
+    ) -> None:
         self.scenario = scenario
-        self.metrics = RunMetrics(scenario, run)
+        self.metrics = RunMetrics(scenario, run, measure_mu)
         self.timing = TimingMetrics(scenario)
         self.misses = MissedSlots(self.metrics.world)
         self.agents: list[dict[str, Any]] = [
@@ -47,6 +49,7 @@ class RunCounter:
             for _ in range(scenario.sources)
         ]
         self.event_counts = Counter[str]()  # by kind
+        self.resumed_at: list[int] = []  # the first slot after each restart of the channel broker
         self.refusals: dict[int | None, list[str]] = {}  # by source, or None for an unknown sender
         self.caveats: dict[str, int] = {}  # each with the first source that it was found in
 
@@ -58,6 +61,8 @@ class RunCounter:
     def add_events(self, events: list[Event]) -> None:
         for event in events:
             self.event_counts[event.kind] += 1
+            if event.kind == "broker-back":
+                self.resumed_at.append(event.slot)
             if event.kind == "rejected":
                 self.refusals.setdefault(event.source, []).append(event.detail)
             if event.source is None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.metrics.age_histogram import AgeHistogram
+from monitor.metrics.measured_mu import LoneAttempts
 from monitor.metrics.per_source import SOURCE_METRICS, SourceCounts
 from monitor.metrics.slot_block import SlotBlock
 from monitor.metrics.sums import CumulativeCurve, by_source, stretch_totals
@@ -43,7 +44,7 @@ def _count(
             pulls[source][pick] += 1
             if won[source]:
                 outside += is_outside[pick]
-            elif pick:  # every collision has a loser
+            elif pick:  # without a medium, every collision has a loser
                 lost += 1
                 collisions += contested_in[pick] != row
                 contested_in[pick] = row
@@ -83,7 +84,10 @@ class _OracleReplay:
 
 
 class RunMetrics:
-    def __init__(self, scenario: Scenario, run: Runner = in_python) -> None:
+    def __init__(
+        self, scenario: Scenario, run: Runner = in_python, measure_mu: bool = False
+    ) -> None:
+        """`measured_mu` would slow a sweep, so without a medium it is counted only on request."""
         self.scenario = scenario
         self.world = world = World(scenario)
         self.slots = self.last_slot = 0
@@ -96,6 +100,7 @@ class RunMetrics:
         self.age_curve = CumulativeCurve(scenario.sources)
         self.pulls = np.zeros((scenario.sources, scenario.channels + 1), dtype=np.int64)
         self.ages = AgeHistogram(scenario, run)
+        self._lone = LoneAttempts(scenario) if measure_mu or scenario.medium else None
         self._ages_in_ms = AgeTimeMetrics(scenario)
         self._age_sum_after_gap, self._idle = np.zeros((2, scenario.sources), np.int64)
         self._collisions = self._lost = self._outside = 0
@@ -110,6 +115,8 @@ class RunMetrics:
         if block.times:
             self._ages_in_ms.add(block)
         self._count_picks(block)
+        if self._lone:
+            self._lone.add(block)
         if not block.channel.all():
             self._idle += by_source(np.add, block.idle(self.world))
         # An oracle's age depends on every slot before it, so regret ends where a gap begins.
@@ -129,7 +136,10 @@ class RunMetrics:
             picks = block.channel[span], block.acquired[span]
             scratch = np.full(width, -1)
             counts = self._run(_count, *picks, is_outside, self.pulls, scratch)
-            self._collisions += counts[0]
+            if self.scenario.medium:  # it may receive all the contenders, so none need lose
+                self._collisions += int((block.contenders()[span] > 1).sum())
+            else:
+                self._collisions += counts[0]
             self._lost += counts[1]
             self._outside += counts[2]
 
@@ -180,12 +190,14 @@ class RunMetrics:
         per_source = self._per_source(counts, needs_clock=False)
         ages = np.array(per_source["mean_aoi"])
         oracle = next(iter(self.oracles), None)
+        has_best = self.world.has_one_mu and not self.scenario.medium
         return {
             "slots": self.slots,
             "gaps": self.gaps,
             "oracle": oracle,
             "regret": regrets[oracle] if oracle else None,
             "regret_against": regrets,
+            "regret_is_estimate": self.world.regret_is_estimate,
             "best_rotation_exact": self.scenario.sources <= EXACT_ROTATION_SOURCES,
             "collisions": self._collisions,
             "total_aoi": self._weighted(counts.age_sum) / self.slots if self.slots else None,
@@ -200,9 +212,10 @@ class RunMetrics:
             "idle": self._idle.tolist(),
             "wasted": {
                 "lost_collisions": self._lost,
-                "outside_best": self._outside if self.world.has_one_mu else None,
+                "outside_best": self._outside if has_best else None,
                 "missed": int(missed.sum()),
             },
             "pulls": self.pulls[:, 1:].tolist(),
+            **({"measured_mu": self._lone.delivered_shares()} if self._lone else {}),
             "trace_sha256": self._trace.hexdigest(),
         }

@@ -25,6 +25,7 @@ class SlotTimes:
 @dataclass(frozen=True)
 class SlotBlock:
     first_slot: int
+    # Under a medium, the states are seeded draws for the oracles, or zeros. Never show them.
     states: NDArray[np.uint16]  # see MuTable. A column per channel; the rest have one per source
     channel: Ints  # 0 in a missed slot
     acquired: Flags

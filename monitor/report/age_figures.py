@@ -1,7 +1,7 @@
 """The figures of a run's ages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from monitor.metrics.run_metrics import RunMetrics
 from monitor.report.chart import Chart
 from monitor.report.style import (
     PALETTE,
+    as_label,
     columns_as_rows,
     line_style,
     log_scale,
     new_figure,
     points_by_source,
 )
-from monitor.summaries.run_text import worst_first
+from monitor.summaries.run_text import estimated, worst_first
 from shared.kernel import Ints
 from shared.model.closed_forms import kadota_lower_bound
 
@@ -34,7 +36,8 @@ _BOUND = "long-run bound"
 def add_levels(axes: Axes, summary: dict[str, Any], oracle: float | None, per: float = 1) -> Any:
     """Draw the oracle's total age and the bound on it, each over `per`. Returns their columns."""
     bound = math.inf
-    if not (summary["bursts"] or summary["mu_change_count"]):
+    # A medium may deliver more than its given μ allows, and several updates on one channel.
+    if not (summary["bursts"] or summary["mu_change_count"] or summary["medium"]):
         mu = summary["source_mu"] or [summary["mu"]] * summary["sources"]
         bound = kadota_lower_bound(mu, summary["weights"])
     levels: dict[str, float | None] = {"oracle": None, "lower_bound": None}
@@ -81,14 +84,28 @@ def ages_over_time(points: Ints, summary: dict[str, Any]) -> Chart:
     levels = add_levels(axes, summary, summary["oracle_total_aoi"], sum(weights))
     if ages.max() > max(20, 15 * ages.mean(axis=0).min()):
         log_scale(axes, "y")  # or a starved source would flatten the rest
-    caption = (
-        "The sources' mean age over each fiftieth of the run. Each level is a total age divided "
-        f"by the sum of the weights, so compare it with the {label} of the sources."
-    )
+    caption = "The sources' mean age over each fiftieth of the run."
+    if any(levels.values()):
+        caption += (
+            " Each level is a total age divided by the sum of the weights, so compare it with the "
+            f"{label} of the sources."
+        )
     if levels["lower_bound"]:
         caption += ABOUT_THE_BOUND
     rows = columns_as_rows({"slot": slots, **drawn, "mean": mean})
     return Chart(figure, [row | levels for row in rows], caption)
+
+
+def total_ages_so_far(runs: Mapping[str, RunMetrics]) -> Chart:
+    figure, axes = new_figure("slot", "total age so far (slots)")
+    rows = []
+    for index, (label, metrics) in enumerate(runs.items()):
+        points = metrics.age_curve.points()
+        slots = points[:, 0]
+        ages = points[:, 1:] @ np.array(metrics.world.weights) / slots
+        axes.plot(slots, ages, label=as_label(label), **line_style(index))
+        rows += columns_as_rows({"line": [label] * len(slots), "slot": slots, "total_aoi": ages})
+    return Chart(figure, rows, "The weighted total age, averaged over the slots so far.")
 
 
 def ages_by_source(summary: dict[str, Any]) -> Chart:
@@ -123,7 +140,10 @@ def sawtooth(slots: Sequence[int], ages: NDArray[Any], summary: dict[str, Any]) 
     if len(shown) > _MOST_SAWTEETH:
         order = worst_first(summary)
         shown = [order[0], order[len(order) // 2], order[-1]]
-        caption += " These sources have the largest, the median and the least share of the regret."
+        total = estimated("regret", summary) if summary["oracle"] else "total age"
+        caption += (
+            f" These sources have the largest, the median and the least share of the {total}."
+        )
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for index, (axes, source) in enumerate(zip(panels, shown, strict=True)):

@@ -1,4 +1,4 @@
-"""Figures of a sweep's final regret, or its miss rate, against what differs between cells."""
+"""Figures of a sweep's final regret, total age or miss rate, against what differs between cells."""
 
 import itertools
 import math
@@ -80,14 +80,16 @@ def _number_scale(axes: Axes, values: list[float]) -> None:
         axes.set_xticks([], minor=True)
 
 
-def _regret_scale(axes: Axes, cells: Cells) -> None:
-    regrets = [cell["regret"]["mean"] for cell in cells]
-    if 0 < min(regrets) < max(regrets) / _LOG_REGRET_FROM_RATIO:
+def _regret_scale(axes: Axes, cells: Cells, key: str) -> None:
+    means = [cell[key]["mean"] for cell in cells]
+    if 0 < min(means) < max(means) / _LOG_REGRET_FROM_RATIO:
         log_scale(axes, "y")
 
 
 def against_oracle(cells: Cells) -> str:
     oracles = {cell["oracle"] for cell in cells}
+    if None in oracles:
+        return ""
     return f"against {min(oracles)}" if len(oracles) == 1 else "against each instance's oracle"
 
 
@@ -133,9 +135,14 @@ class Measure(NamedTuple):
 
 
 REGRET = Measure("regret", 1, "regret", f"mean {REGRET_LABEL}", "Mean final regret")
+TOTAL_AGE = Measure("total_aoi", 1, "total_aoi", "mean total age (slots)", "Mean total age")
 MISSED = Measure(
     "miss_rate", 100, "missed_percent", "slots missed (%)", "Slots missed on the virtual clock"
 )
+
+
+def main_measure(cells: Cells) -> Measure:
+    return REGRET if all(cell["oracle"] for cell in cells) else TOTAL_AGE
 
 
 def _draw(
@@ -166,8 +173,8 @@ def _draw(
                 style["linestyle"] = "none"
         if points:
             add_bars(axes, points, marker=marker(index), **style)
-    if measure is REGRET:
-        _regret_scale(axes, cells)
+    if measure is not MISSED:
+        _regret_scale(axes, cells, measure.key)
 
 
 def against_axis(cells: Cells, axis: str, measure: Measure, page_columns: int | None) -> Chart:
@@ -209,13 +216,14 @@ def against_axis(cells: Cells, axis: str, measure: Measure, page_columns: int | 
 def regret_against(
     cells: Cells, key: str, label: str, value: Callable[[Cell], float], per_source: bool = False
 ) -> Chart:
-    """Final regret against something that differs between instances. `key` names its column."""
-    y_label = "mean regret per source (slots of age)" if per_source else f"mean {REGRET_LABEL}"
+    """The main measure against what differs between instances. `key` names that column."""
+    measure = main_measure(cells)
+    y_label = "mean regret per source (slots of age)" if per_source else measure.label
     figure, axes = new_figure(label, y_label)
     lines, rows = defaultdict(list), []
     for cell in sorted(cells, key=value):
-        drawn = whole = Estimate.of(cell["regret"])
-        rows.append({key: value(cell), "policy": cell["policy"], **whole.columns("regret")})
+        drawn = whole = measure.of(cell)
+        rows.append({key: value(cell), "policy": cell["policy"], **whole.columns(measure.column)})
         if per_source:
             drawn = Estimate.of(cell["regret"], 1 / cell["sources"])
             rows[-1] |= {f"{k}_per_source": v for k, v in drawn.columns("regret").items()}
@@ -223,15 +231,15 @@ def regret_against(
     for index, (policy, points) in enumerate(lines.items()):
         add_bars(axes, points, label=as_label(policy), marker=marker(index), **line_style(index))
     values = sorted(set(map(value, cells)))
-    if any(cell["sources"] > len(cell["mu"]) for cell in cells):  # M and regret span decades
+    if any(cell["sources"] > cell["channels"] for cell in cells):  # M and regret span decades
         _number_scale(axes, values)
-        _regret_scale(axes, cells)
+        _regret_scale(axes, cells, measure.key)
     else:
         axes.set_xticks(values)
-    return Chart(figure, rows, f"Mean final regret, {INTERVALS}.", "xy", against_oracle(cells))
+    return Chart(figure, rows, f"{measure.title}, {INTERVALS}.", "xy", against_oracle(cells))
 
 
 def spacing(cell: Cell) -> float:
     """Δ, where the channels are evenly spaced; else the mean gap."""
-    mu = cell["mu"]
+    mu = cell["mu"] or [0]
     return round(float(max(mu) - min(mu)) / max(len(mu) - 1, 1), 9)

@@ -17,6 +17,7 @@ from shared.errors import InputError, printable
 _INCHES = {1: 3.5, 2: 7.16}  # of a two-column page, as IEEE sets it
 _PRINT_POINTS = 8
 _SCREEN_POINTS = 11
+_ESTIMATE = "With a medium, oracle and regret are estimates"
 
 
 class Chart(NamedTuple):
@@ -28,6 +29,20 @@ class Chart(NamedTuple):
 
 
 ChartMakers = dict[str, Callable[[], Chart]]  # by file name; nothing is drawn until it is called
+
+
+def noting_estimate(make: Callable[[], Chart], *results: dict[str, Any]) -> Callable[[], Chart]:
+    """For a figure that shows the regret or an oracle of these runs or cells.
+
+    The picture and its data say so themselves, since they are used without the page.
+    """
+
+    def make_and_note() -> Chart:
+        chart = make()
+        chart.figure.suptitle(_ESTIMATE, fontsize="medium")
+        return chart._replace(rows=[{**row, "regret_is_estimate": 1} for row in chart.rows])
+
+    return make_and_note if any(each["regret_is_estimate"] for each in results) else make
 
 
 def _entries(figure: Figure) -> dict[str, Any]:

@@ -61,30 +61,40 @@ def _when(summary: dict[str, Any]) -> str:
 
 
 def pulls_beside_source_mu(summary: dict[str, Any]) -> Chart:
-    """Two heat maps, with a row per source and a column per channel."""
-    mu, pulls = np.array(summary["source_mu"]), np.array(summary["pulls"])
+    """Two heat maps, with a row per source and a column per channel. A medium's μ is as measured."""
+    is_measured = bool(summary["medium"])
+    mu = np.array(summary["measured_mu" if is_measured else "source_mu"], float)
+    pulls, column = np.array(summary["pulls"]), "measured_mu" if is_measured else "mu"
     sources, channels = mu.shape
     figure = Figure(figsize=(6, 3.8), layout="constrained")
-    maps = ("success probability μ", mu, 1), ("pulls", pulls, max(pulls.max(), 1))
+    title = "measured μ" if is_measured else "success probability μ"
+    maps = (title, mu, 1), ("pulls", pulls, max(pulls.max(), 1))
     for axes, (label, values, top) in zip(figure.subplots(1, 2, sharey=True), maps, strict=True):
         extent = 0.5, channels + 0.5, sources + 0.5, 0.5
         image = axes.imshow(values, "Blues", vmin=0, vmax=top, aspect="auto", extent=extent)
         ticks = MaxNLocator(4, integer=top > 1, steps=[1, 2, 5, 10])
         figure.colorbar(image, location="top", label=label, ticks=ticks, format="{x:,g}")
         axes.set(xlabel="channel", ylabel="source" if values is mu else "")
+        axes.set_facecolor("#bbbbbb")  # it shows where nothing was measured
         axes.grid(False)
         whole_ticks(axes.xaxis, channels, most=8)
         whole_ticks(axes.yaxis, sources, most=12)
         if np.all(np.less_equal(mu.shape, _MOST_WRITTEN)):
             for (m, n), value in np.ndenumerate(values):
                 text = f"{value:.2f}" if values is mu else short_number(float(f"{value:.3g}"))
+                text = "-" if np.isnan(value) else text
                 colour = "white" if value > 0.6 * top else "black"
                 axes.text(n + 1, m + 1, text, ha="center", va="center", size=9, color=colour)
     rows = [
-        {"source": m + 1, "channel": n + 1, "mu": mu[m, n], "pulls": pulls[m, n]}
+        {"source": m + 1, "channel": n + 1, column: mu[m, n], "pulls": pulls[m, n]}
         for m, n in np.ndindex(mu.shape)
     ]
     caption = f"Each source's μ on each channel{_when(summary)}, and how often it picked each."
+    if is_measured:
+        caption = (
+            "The share delivered of each source's attempts without a rival (grey where it made "
+            "none), and how often it picked each channel."
+        )
     return Chart(figure, rows, caption, "")
 
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from monitor.metrics.run_metrics import RunMetrics
 from monitor.metrics.slot_block import SlotBlock
 from monitor.report import age_figures, run_figures
-from monitor.report.chart import ChartMakers, draw_all, draw_one
+from monitor.report.chart import Chart, ChartMakers, draw_all, draw_one, noting_estimate
 from monitor.report.html_page import Page
 from monitor.report.options import Options
 from monitor.storage.run_store import RunStore
@@ -27,11 +28,6 @@ from shared.errors import InputError, printable
 _COLLISION_POINTS = 500
 _USUAL_STRETCH = 100
 _USUAL_TURNS = 5  # with many sources, each waits about M/N slots for its turn
-_ABOUT_REGRET = (
-    "Regret is the sources' total age minus an oracle's, replayed on the same channel states. "
-    f"{NEGATIVE_REGRET} "
-    "One run's regret varies widely with the seed: rank policies with 'aoi-testbed sweep'."
-)
 _MOST_EVENTS = 20
 _MOST_POLICIES = 4
 
@@ -71,7 +67,7 @@ def read_run(folder: Path, options: Options) -> PlottedRun:
 
 def run_charts(run: PlottedRun, summary: dict[str, Any]) -> ChartMakers:
     scenario, metrics = run.scenario, run.metrics
-    if not len(metrics.regret_curve.points()):
+    if not len(metrics.age_curve.points()):
         return {}
     charts: ChartMakers = {
         "regret": partial(run_figures.regret_against_oracles, metrics),
@@ -80,6 +76,9 @@ def run_charts(run: PlottedRun, summary: dict[str, Any]) -> ChartMakers:
     # Round-robin gives all sources one age, so beside it the table says enough.
     if summary["oracle"] != "round-robin" and summary["regret"] is not None:
         charts["ages-by-source"] = partial(age_figures.ages_by_source, summary)
+    if not summary["oracle"]:
+        del charts["regret"]
+    charts = {name: noting_estimate(make, summary) for name, make in charts.items()}
     if not metrics.gaps:
         charts["tail"] = partial(
             age_figures.age_tail, *metrics.ages.tail(), metrics.slots, scenario.age_limit
@@ -89,11 +88,24 @@ def run_charts(run: PlottedRun, summary: dict[str, Any]) -> ChartMakers:
         charts["collisions"] = partial(
             run_figures.collisions_over_time, run.collision_slots, run.collisions.cumsum()
         )
-    if scenario.source_mu:
+    if scenario.source_mu or scenario.medium:
         charts["pulls"] = partial(run_figures.pulls_beside_source_mu, summary)
     elif scenario.channels > 1 or scenario.sources == 1:
         charts["pulls"] = partial(run_figures.pulls_beside_mu, summary)
     return charts | {"response": partial(run_figures.response_times, summary)}
+
+
+def _about_regret(*summaries: dict[str, Any]) -> str:
+    notes = run_text.oracle_notes(*summaries)
+    if any(summary["oracle"] for summary in summaries):
+        replayed = "" if notes else ", replayed on the same channel states"
+        notes = [
+            f"Regret is the sources' total age minus an oracle's{replayed}.",
+            *notes,
+            NEGATIVE_REGRET,
+            "One run's regret varies widely with the seed: rank policies with 'aoi-testbed sweep'.",
+        ]
+    return " ".join(notes)
 
 
 def _add_sources(page: Page, summary: dict[str, Any]) -> None:
@@ -126,7 +138,7 @@ def report_run(folder: Path, options: Options) -> Path:
     for warning in summary["warnings"]:
         page.note(warning)
     page.facts([("started", summary["created"]), *run_text.facts(summary)])
-    page.text(_ABOUT_REGRET)
+    page.text(_about_regret(summary))
     for name, chart in charts.items():
         page.figure(name, chart)
     _add_sources(page, summary)
@@ -140,8 +152,8 @@ def report_run(folder: Path, options: Options) -> Path:
         changed.setdefault("k7_silence", "unknown")  # what a run without this key was played with
         for derived in ("mu", "source_mu", *["mu_changes"] * run.scenario.k7_replay):
             changed.pop(derived, None)
-    elif run.scenario.source_mu:
-        del changed["mu"]  # the mean of the rows
+    elif run.scenario.source_mu or not run.scenario.mu:
+        del changed["mu"]  # the mean of the rows, or empty
     texts = {k: printable(json.dumps(v, ensure_ascii=False), 600) for k, v in changed.items()}
     texts["versions"] = ", ".join(map(" ".join, run.store.meta["versions"].items()))
     page.facts(texts.items())
@@ -151,19 +163,24 @@ def report_run(folder: Path, options: Options) -> Path:
 def _comparison_row(summary: dict[str, Any]) -> dict[str, str]:
     played = list(dict.fromkeys(policy or "(not stated)" for policy in summary["policy"]))
     more = f" and {len(played) - _MOST_POLICIES:,} more" if played[_MOST_POLICIES:] else ""
+
+    def of_oracle(key: str, digits: int) -> str:
+        return run_text.estimated(number(summary[key], digits), summary) * bool(summary["oracle"])
+
     return {
         "policy": "+".join(played[:_MOST_POLICIES]) + more,
         "M": str(summary["sources"]),
-        "N": str(len(summary["mu"])),
+        "N": str(summary["channels"]),
+        "medium": run_text.medium_text(summary),
         "hidden": ", ".join(summary["hide"]),
         "clock": run_text.clock_text(summary) if summary["slot_ms"] else "",
         "feedback": run_text.feedback_text(summary),
         "seed": str(summary["seed"]),
         "slots": number(summary["slots"]),
         "total age": number(summary["total_aoi"], 3),
-        "oracle's": number(summary["oracle_total_aoi"], 3),
-        "regret": number(summary["regret"]),
-        "against": summary["oracle"],
+        "oracle's": of_oracle("oracle_total_aoi", 3),
+        "regret": of_oracle("regret", 0),
+        "against": summary["oracle"] or "",
         "collisions": number(summary["collisions"]),
         "idle": number(sum(summary["idle"])),
         "missed": number(sum(missed_by_fault(summary))),
@@ -171,42 +188,60 @@ def _comparison_row(summary: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def _comparison_chart(runs: dict[str, RunMetrics]) -> Chart:
+    """The regret, or the total age if any run has no oracle."""
+    if not all(metrics.oracles for metrics in runs.values()):
+        return age_figures.total_ages_so_far(runs)
+    oracles = {metrics.oracles[0] for metrics in runs.values()}
+    against = f"against {min(oracles)}" if len(oracles) == 1 else "against each run's own oracle"
+    points = {label: metrics.regret_curve.points() for label, metrics in runs.items()}
+    curves = {label: (each[:, 0], each[:, 1]) for label, each in points.items()}
+    return run_figures.regret_lines(curves, f"Cumulative regret {against}.", against)
+
+
 def report_comparison(folders: Sequence[Path], options: Options) -> Path:
     if options.policies or options.stretch:
         raise InputError("a comparison takes neither policies (for a sweep) nor stretch (one run)")
     runs = [read_summary(folder) for folder in folders]
     page = Page(folders[0] / "comparison.html", f"Comparison of {len(folders)} runs")
-    rows, curves = [], {}
+    rows, summaries, by_label = [], [], {}
     short_names: dict[str, str] = {}
     for index, (folder, run) in enumerate(zip(folders, runs, strict=True), 1):
-        summary = run.summary()
+        summaries.append(summary := run.summary())
         label = f"{index}. {printable(folder.resolve().name, 255)}"
         short_names |= dict.fromkeys((str(index), folder.resolve().name), label)
         rows.append({"run": label} | _comparison_row(summary))
-        points = run.metrics.regret_curve.points()
-        curves[label] = (points[:, 0], points[:, 1])
+        by_label[label] = run.metrics
         if not summary["complete"]:
             page.note(f"{label}: {run_text.headline(summary)}")
     instance = {"sources", "mu", "source_mu", "slots", "mu_changes", "bursts", "collision"}
-    instance |= {"weights", "hide", "feedback_delay"}
+    instance |= {
+        "weights",
+        "hide",
+        "feedback_delay",
+        "medium",
+        "channels",
+        "power_db",
+        "capture_db",
+    }
     if len({run.scenario.model_dump_json(include=instance) for run in runs}) > 1:
         page.note(
             "These runs differ in their sources, channels, length or what the sources are told, "
-            "so their regrets differ too."
+            "so their ages and regrets differ too."
         )
     page.table(run_text.as_table(rows))
-    oracles = {row["against"] for row in rows}
-    against = f"against {min(oracles)}" if len(oracles) == 1 else "against each run's own oracle"
-    chart = run_figures.regret_lines(curves, f"Cumulative regret {against}.", against)
+    make: Callable[[], Chart] = partial(_comparison_chart, by_label)
+    if all(summary["oracle"] for summary in summaries):
+        make = noting_estimate(make, *summaries)
     labels = {short_names.get(name, name): text for name, text in options.labels.items()}
-    charts = draw_all({"comparison": lambda: chart}, dataclasses.replace(options, labels=labels))
+    charts = draw_all({"comparison": make}, dataclasses.replace(options, labels=labels))
     page.figure("comparison", charts["comparison"])
-    page.text(_ABOUT_REGRET)
+    page.text(_about_regret(*summaries))
     return page.save()
 
 
-def plot_run(folder: Path, name: str, options: Options) -> Figure:
+def plot_run(folder: Path, name: str | None, options: Options) -> Figure:
     run = read_run(folder, options)
     if not (makers := run_charts(run, run.summary())):
         raise InputError("this run has no stored slot to plot")
-    return draw_one(makers, name, options)
+    return draw_one(makers, next(iter(makers)) if name is None else name, options)

@@ -14,6 +14,7 @@ from monitor.report.style import (
     marker,
     new_figure,
 )
+from monitor.summaries.sweep_text import ranked_by
 
 _LOG_FROM_RATIO = 20
 
@@ -37,8 +38,10 @@ def regret_bands(cells: Cells) -> Chart:
 
 
 def regret_distribution(cells: Cells, regrets: list[dict[int, float]]) -> Chart:
-    """`regrets` holds each cell's final regret by seed."""
-    figure, axes = new_figure(f"final {REGRET_LABEL}", "share of runs at or below")
+    """`regrets` holds each cell's final regret by seed, or without an oracle its total age."""
+    key, has_oracle = ranked_by(cells[0]), bool(cells[0]["oracle"])
+    x_label = f"final {REGRET_LABEL}" if has_oracle else "total age (slots)"
+    figure, axes = new_figure(x_label, "share of runs at or below")
     rows = []
     for index, (cell, by_seed) in enumerate(zip(cells, regrets, strict=True)):
         seeds = sorted(by_seed, key=by_seed.__getitem__)
@@ -49,15 +52,14 @@ def regret_distribution(cells: Cells, regrets: list[dict[int, float]]) -> Chart:
         mean = values.mean()
         axes.plot(mean, np.mean(values <= mean), "o", color=style["color"], markersize=5)
         policy = [cell["policy"]] * len(seeds)
-        rows += columns_as_rows(
-            {"policy": policy, "seed": seeds, "regret": values, "share": shares}
-        )
+        rows += columns_as_rows({"policy": policy, "seed": seeds, key: values, "share": shares})
     axes.plot([], [], "o", color="#666666", markersize=5, label="mean")
     axes.set_yticks([0, 0.25, 0.5, 0.75, 1])
     least_median = min(np.median(np.abs(list(each.values()))) for each in regrets)
-    if max(row["regret"] for row in rows) > _LOG_FROM_RATIO * max(least_median, 1):
+    if max(row[key] for row in rows) > _LOG_FROM_RATIO * max(least_median, 1):
         log_scale(axes, "x")
-    caption = "The distribution of final regret over runs. A line crosses 0.5 at its median."
+    what = "final regret" if has_oracle else "total age"
+    caption = f"The distribution of {what} over runs. A line crosses 0.5 at its median."
     return Chart(figure, rows, caption, "x", against_oracle(cells))
 
 
@@ -69,9 +71,10 @@ def total_ages(cells: Cells) -> Chart:
         add_bars(axes, [(index, age)], marker=marker(index), **style)
     axes.set(xticks=[], xlim=(-0.5, len(cells) - 0.5))
     # Cells of an unfinished sweep differ in their seeds, and so in the oracle's mean.
-    oracle = max(cells, key=lambda cell: cell["runs"])["oracle_total_aoi"]["mean"]
+    oracle = max(cells, key=lambda cell: cell["runs"])["oracle_total_aoi"]
+    oracle = oracle and oracle["mean"]
     levels = add_levels(axes, cells[0], oracle)
-    if max(age.mean for age in ages) > _LOG_FROM_RATIO * oracle:
+    if max(age.mean for age in ages) > _LOG_FROM_RATIO * (oracle or min(age.mean for age in ages)):
         log_scale(axes, "y")
     rows = [
         {"policy": cell["policy"], **age.columns("total_aoi"), **levels}

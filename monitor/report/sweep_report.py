@@ -10,8 +10,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from monitor.report import axis_figures, sweep_figures
-from monitor.report.axis_figures import MISSED, REGRET, Cell, Cells, against_axis, axes_of
-from monitor.report.chart import Chart, ChartMakers, draw_all, draw_one
+from monitor.report.axis_figures import MISSED, Cell, Cells, against_axis, axes_of, main_measure
+from monitor.report.chart import Chart, ChartMakers, draw_all, draw_one, noting_estimate
 from monitor.report.html_page import Page
 from monitor.report.options import Options
 from monitor.storage.sweep_store import SweepStore
@@ -19,14 +19,16 @@ from monitor.summaries.run_text import (
     NEGATIVE_REGRET,
     as_table,
     distinct_oracles,
+    estimated,
     number,
     oracle_title,
 )
 from monitor.summaries.sweep_summary import summarise_sweep
 from monitor.summaries.sweep_text import (
-    RANKING_METHOD,
     by_instance,
     instance_title,
+    ranked_by,
+    ranking_method,
     ranking_table,
     sweep_verdict,
     with_interval,
@@ -36,9 +38,9 @@ from shared.errors import InputError, printable
 
 _TRENDS: dict[str, tuple[str, Callable[[Cell], float]]] = {
     "sources": ("sources M", lambda cell: cell["sources"]),
-    "channels": ("channels N", lambda cell: len(cell["mu"])),
+    "channels": ("channels N", lambda cell: cell["channels"]),
     "delta": ("spacing Δ of μ", axis_figures.spacing),
-    "best_mu": ("best μ", lambda cell: max(cell["mu"])),
+    "best_mu": ("best μ", lambda cell: max(cell["mu"], default=0)),
 }
 # These keep the page quick to make and small enough to send.
 _MOST_WITH_EVERY_FIGURE = 4
@@ -73,7 +75,14 @@ def _trend(instances: list[Cells]) -> ChartMakers:
     varying = [key for key, size in sizes.items() if size > 1]
     if len(varying) != 1 or sizes[key := varying[0]] != len(instances):
         return {}
-    return {"trend": partial(axis_figures.regret_against, cells, key, *_TRENDS[key])}
+    make = partial(axis_figures.regret_against, cells, key, *_TRENDS[key])
+    return {"trend": noting_estimate(make, *cells)}
+
+
+def _main_against(cells: Cells, axis: str, options: Options) -> Callable[[], Chart]:
+    measure = main_measure(cells)
+    make = partial(against_axis, cells, axis, measure, options.columns)
+    return noting_estimate(make, *cells) if measure is axis_figures.REGRET else make
 
 
 def _across_instances(summary: dict[str, Any], options: Options) -> ChartMakers:
@@ -81,7 +90,7 @@ def _across_instances(summary: dict[str, Any], options: Options) -> ChartMakers:
     charts = dict(trend)
     for axis in axes_of(cells):
         if not trend:
-            charts[f"against-{axis}"] = partial(against_axis, cells, axis, REGRET, options.columns)
+            charts[f"against-{axis}"] = _main_against(cells, axis, options)
         if any(cell["virtual_time"] for cell in cells):
             charts[f"missed-against-{axis}"] = partial(
                 against_axis, cells, axis, MISSED, options.columns
@@ -92,30 +101,33 @@ def _across_instances(summary: dict[str, Any], options: Options) -> ChartMakers:
 def _distribution(folder: Path, cells: Cells) -> Chart:
     with contextlib.closing(SweepStore(folder)) as store:
         regrets = [
-            {run["seed"]: run["regret"] for run in store.runs(cell["cell"] - 1)} for cell in cells
+            {run["seed"]: run[ranked_by(run)] for run in store.runs(cell["cell"] - 1)}
+            for cell in cells
         ]
     return sweep_figures.regret_distribution(cells, regrets)
 
 
 def _of_instance(folder: Path, cells: Cells) -> ChartMakers:
     number = cells[0]["instance"]
-    return {
-        f"regret-{number}": partial(sweep_figures.regret_bands, cells),
-        f"distribution-{number}": partial(_distribution, folder, cells),
-        f"ages-{number}": partial(sweep_figures.total_ages, cells),
+    makers = {
+        "regret": partial(sweep_figures.regret_bands, cells),
+        "distribution": partial(_distribution, folder, cells),
+        "ages": partial(sweep_figures.total_ages, cells),
     }
+    names = makers if cells[0]["oracle"] else ("ages", "distribution")
+    return {f"{name}-{number}": noting_estimate(makers[name], *cells) for name in names}
 
 
 def _causes(cell: dict[str, Any], oracles: list[str]) -> dict[str, str]:
     wasted = cell["wasted"]
     has_best = wasted["outside_best"] is not None and cell["sources"] < len(cell["mu"])
+    of_oracles = {f"total age, {cell['oracle']}": with_interval(cell["oracle_total_aoi"], 3)} | {
+        f"regret, {oracle_title(name, cell)}": with_interval(cell["regret_against"][name])
+        for name in oracles
+    }
     return {
         "policy": cell["policy"],
-        f"total age, {cell['oracle']}": with_interval(cell["oracle_total_aoi"], 3),
-        **{
-            f"regret, {oracle_title(name, cell)}": with_interval(cell["regret_against"][name])
-            for name in oracles
-        },
+        **{estimated(title, cell): text for title, text in of_oracles.items() if cell["oracle"]},
         "lost collisions": number(wasted["lost_collisions"]),
         "outside the best M": number(wasted["outside_best"]) if has_best else "",
         "fairness": number(cell["fairness"]["mean"], 4),
@@ -123,10 +135,12 @@ def _causes(cell: dict[str, Any], oracles: list[str]) -> dict[str, str]:
 
 
 def _oracle_text(cells: Cells) -> str:
-    oracles = {cell["oracle"] for cell in cells}
+    if not (oracles := {cell["oracle"] for cell in cells if cell["oracle"]}):
+        return ""
+    against = "round-robin where sources have one μ, equal weights and M ≤ N, and else max-weight"
     if len(oracles) == 1:
-        return f"the {min(oracles)} oracle"
-    return "round-robin where sources have one μ, equal weights and M ≤ N, and else max-weight"
+        against = f"the {min(oracles)} oracle"
+    return f"Unless another is named, regret is against {against}. "
 
 
 def report_sweep(folder: Path, options: Options) -> Path:
@@ -144,9 +158,8 @@ def report_sweep(folder: Path, options: Options) -> Path:
         page.note("Not every run has been made. Give the same command again to resume.")
     for warning in summary["warnings"]:
         page.note(warning)
-    against = _oracle_text(summary["cells"])
-    page.text(f"Unless another is named, regret is against {against}. {RANKING_METHOD}")
-    if any(cell["regret"]["mean"] < 0 for cell in summary["cells"]):
+    page.text(_oracle_text(summary["cells"]) + ranking_method(summary["cells"]))
+    if any(cell["regret"] and cell["regret"]["mean"] < 0 for cell in summary["cells"]):
         page.text(NEGATIVE_REGRET)
     if options.policies:
         page.text("Only the chosen policies are shown. Tests and warnings cover the whole sweep.")
@@ -175,5 +188,5 @@ def plot_sweep(
     for cells in by_instance(summary):
         makers |= _of_instance(folder, cells)
     if axis and axis not in makers:
-        makers[axis] = partial(against_axis, summary["cells"], axis, REGRET, options.columns)
+        makers[axis] = _main_against(summary["cells"], axis, options)
     return draw_one(makers, axis or name or next(iter(makers)), options)

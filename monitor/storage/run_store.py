@@ -13,11 +13,11 @@ from shared.config.scenario import Scenario
 from shared.model.world import World
 from shared.protocol.records import NOT_MEASURED, Batch, Event, Header, decode_states
 
-FORMAT = 2  # where sources differ in μ, so that a channel's state is a count; else still 1
+FORMAT = 3  # the newest. A run is stored in the oldest format that can hold it
 DATABASE = "run.sqlite"
 
 _SCHEMA = (
-    """CREATE TABLE slots (slot INTEGER PRIMARY KEY, states TEXT NOT NULL,
+    """CREATE TABLE slots (slot INTEGER PRIMARY KEY, {states} TEXT NOT NULL,
         opened_us INTEGER NOT NULL, closed_us INTEGER NOT NULL, lateness_us INTEGER)""",
     # `reading` has no type, so that a text stays a text and a number a number.
     """CREATE TABLE attempts (slot INTEGER, source INTEGER, channel INTEGER,
@@ -30,9 +30,19 @@ _SCHEMA = (
 _READ_CELLS = 30_000
 
 
+def _format_of(world: World) -> int:
+    """In format 2 a channel's state is a count. In format 3 nobody knows it."""
+    return 3 if world.scenario.medium else 1 if world.has_one_mu else 2
+
+
+def _states_column(version: int) -> str:
+    """Under a medium, what the oracles play on must not pass for the channels' states."""
+    return "oracle_draws" if version == 3 else "states"
+
+
 def _first_meta(header: Header) -> dict[str, Any]:
     return {
-        "format": 1 if World(Scenario.model_validate_json(header.scenario)).has_one_mu else FORMAT,
+        "format": _format_of(World(Scenario.model_validate_json(header.scenario))),
         "run": header.run,
         "created": header.created,
         "scenario": json.loads(header.scenario),
@@ -51,7 +61,9 @@ class RunStore(Database):
         self.path = folder / DATABASE
         with self._plain_errors("open"):
             first_meta = _first_meta(header) if header else None
-        super().__init__(self.path, FORMAT, _SCHEMA, first_meta)
+        states = _states_column(first_meta["format"] if first_meta else 1)
+        schema = tuple(table.format(states=states) for table in _SCHEMA)
+        super().__init__(self.path, FORMAT, schema, first_meta)
         with self._plain_errors("open"):
             self.scenario = Scenario.model_validate(self.meta["scenario"])
             # Fixed now, so that a run still being written is read as one consistent whole.
@@ -84,7 +96,8 @@ class RunStore(Database):
 
     def _insert(self, batch: Batch) -> None:
         slots = range(batch.first_slot, batch.first_slot + len(batch.states))
-        per_slot = batch.states, batch.opened_us, batch.closed_us, batch.lateness_us
+        states = batch.states if self.scenario.mu else [""] * len(slots)
+        per_slot = states, batch.opened_us, batch.closed_us, batch.lateness_us
         self._db.executemany(
             f"INSERT INTO slots VALUES (?, ?, ?, ?, nullif(?, {NOT_MEASURED}))",
             zip(slots, *per_slot, strict=True),
@@ -126,9 +139,11 @@ class RunStore(Database):
     def blocks(self) -> Iterator[SlotBlock]:
         """Every stored slot, in short reads, so that a live run's log can be checkpointed."""
         after, width = 0, max(self.scenario.sources, self.scenario.channels)
+        states = _states_column(self.meta["format"])
         with self._plain_errors("read"):
             while rows := self._db.execute(
-                f"SELECT slot, states, opened_us, closed_us, ifnull(lateness_us, {NOT_MEASURED}) "
+                f"SELECT slot, {states}, opened_us, closed_us, "
+                f"ifnull(lateness_us, {NOT_MEASURED}) "
                 "FROM slots WHERE slot > ? AND slot <= ? ORDER BY slot LIMIT ?",
                 (after, self.last_slot, _READ_CELLS // width),
             ).fetchall():
@@ -155,5 +170,7 @@ class RunStore(Database):
         times = SlotTimes(
             np.array(opened), np.array(closed), np.array(lateness), response, decision, late == 1
         )
+        if not self.scenario.mu:  # only their number is used
+            states = ("0" * self.scenario.channels,) * len(rows)
         outcomes = channel, acquired == 1, success == 1, aoi
         return SlotBlock(slots[0], decode_states(states), *outcomes, times, (*readings,))

@@ -40,11 +40,17 @@ class Cell:
     def label(self) -> str:
         return mix_label(self.scenario.policy)
 
+    @property
+    def is_shuffled(self) -> bool:
+        """A medium's channels are its own, and reordering μ would not move them."""
+        return self.shuffle and not self.scenario.medium
+
     def channel_order(self, seed: int) -> list[int]:
         """For each channel of that seed's run, its place in μ as it was given."""
         channels = self.scenario.channels
-        order = stream(seed, "shuffle").permutation(channels) if self.shuffle else range(channels)
-        return list(map(int, order))
+        if not self.is_shuffled:
+            return list(range(channels))
+        return list(map(int, stream(seed, "shuffle").permutation(channels)))
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"scenario": self.scenario.model_dump(mode="json")}

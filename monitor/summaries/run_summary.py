@@ -29,7 +29,7 @@ _RECENT_EVENTS = 200
 class RunSummary(RunCounter):
     def __init__(self, store: RunStore) -> None:
         """Count what the store holds. A live monitor then adds each batch as it stores it."""
-        super().__init__(store.scenario)
+        super().__init__(store.scenario, measure_mu=True)
         self.store = store
         self.history = DownsampledHistory(store.scenario.sources)
         self.recent: deque[SlotBlock] = deque()
@@ -91,7 +91,7 @@ class RunSummary(RunCounter):
             "agents": [dict(agent) for agent in self.agents],
             "rejected": meta["rejected"],
         }
-        summary["starved"] = starved_sources(summary)
+        summary["starved"] = starved_sources(summary, self.metrics.world.longest_wait)
         # A run stored before feedback_delay existed keeps the warnings that it had.
         is_old = "feedback_delay" not in meta["scenario"]
         return summary | {"warnings": list(run_warnings(summary, self, is_old))}

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from monitor.metrics.per_source import SOURCE_METRICS
+from monitor.metrics.per_source import SOURCE_METRICS, SourceMetric
 from monitor.summaries.run_warnings import CAVEATS, missed_by_fault, times
 from shared.config.scenario import Scenario
 from shared.errors import printable
@@ -32,6 +32,11 @@ NEGATIVE_REGRET = (
     "An oracle is not the best possible schedule, and one run can be lucky."
 )
 AN_ORACLE = "an all-knowing scheduler (the oracle)"
+ESTIMATE = (
+    "With a medium, the oracle's ages and the regret are estimates: the oracle plays on seeded "
+    "draws of the given mu, and not on the medium."
+)
+NO_ORACLE = "A medium without a mu has no oracle, and so no regret."
 TERMS = (
     "Age counts the slots since a source last delivered an update.",
     "Regret is the age in excess of an oracle's, summed over all sources and slots.",
@@ -56,15 +61,33 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def estimated(text: str, metrics: dict[str, Any]) -> str:
+    """For a title or a value of the regret or an oracle, in a run's summary or a sweep's cell."""
+    return f"{text} (estimate)" if metrics["regret_is_estimate"] else text
+
+
+def oracle_notes(*results: dict[str, Any]) -> list[str]:
+    """What a medium means for the regret of these runs or cells."""
+    notes = {
+        ESTIMATE: any(each["regret_is_estimate"] for each in results),
+        NO_ORACLE: any(not each["oracle"] for each in results),
+    }
+    return [note for note, holds in notes.items() if holds]
+
+
 def size_text(metrics: dict[str, Any]) -> str:
     """Takes a run's summary or a sweep's cell."""
-    return f"{counted(metrics['sources'], 'source')}, {counted(len(metrics['mu']), 'channel')}"
+    return f"{counted(metrics['sources'], 'source')}, {counted(metrics['channels'], 'channel')}"
 
 
 def channel_model(scenario: Scenario) -> dict[str, Any]:
     """How a run's or a sweep's world differs from the paper's, for its summary."""
     return {
-        "collision": scenario.collision,
+        "channels": scenario.channels,
+        "medium": scenario.medium,
+        "collision": None if scenario.medium else scenario.collision,
+        "power_db": list(scenario.power_db),
+        "capture_db": scenario.capture_db,
         "bursts": scenario.bursts.model_dump() if scenario.bursts else None,
         "mu_change_count": len(scenario.mu_changes),
         "source_mu": [list(row) for row in scenario.source_mu],
@@ -89,12 +112,32 @@ def channels_text(summary: dict[str, Any]) -> str:
     mu = list_text(summary["mu"])
     if rows := summary["source_mu"]:
         mu = f"per source, {_range_text((value for row in rows for value in row), 3)}"
+    rule = summary["collision"]
     remarks = {
         f"changing {times(summary['mu_change_count'])}": summary["mu_change_count"],
         "less in bursts": summary["bursts"],
-        f"collision rule {summary['collision']}": summary["collision"] != "random-winner",
+        f"collision rule {rule}": rule not in ("random-winner", None),
+        f"power_db {list_text(summary['power_db'])}": rule == "capture",
+        f"capture_db {summary['capture_db']:g}": rule == "capture",
     }
     return ", ".join([mu, *(text for text, holds in remarks.items() if holds)])
+
+
+def medium_text(metrics: dict[str, Any]) -> str:
+    return printable(metrics["medium"] or "", 200)
+
+
+def _mu_text(summary: dict[str, Any]) -> str:
+    if not summary["medium"]:
+        return f"{channels_text(summary)} (each channel's success probability)"
+    return f"{channels_text(summary)} (as given; only the oracle uses it)" if summary["mu"] else ""
+
+
+def _measured_mu_text(shares: list[float | None]) -> str:
+    if len(shares) <= _MOST_LISTED:
+        return " ".join(number(share, 2) for share in shares)
+    known = [share for share in shares if share is not None]
+    return _range_text(known, 2) if known else "-"
 
 
 def feedback_text(summary: dict[str, Any]) -> str:
@@ -118,9 +161,12 @@ def verdict(summary: dict[str, Any]) -> str:
     weights, ours, oracles = zip(*played, strict=True)
     age = statistics.fmean(ours, weights)
     text = f"The {'weighted ' * bool(summary['weights'])}mean age was {age:,.3f} slots"
+    if not summary["oracle"]:
+        return f"{text}."
     if None in oracles:
         return f"{text}, in the part of the run that was recorded."
-    return f"{text}; {AN_ORACLE} would have had {statistics.fmean(oracles, weights):,.3f}."
+    oracle = estimated(f"{statistics.fmean(oracles, weights):,.3f}", summary)
+    return f"{text}; {AN_ORACLE} would have had {oracle}."
 
 
 def oracle_title(name: str, summary: dict[str, Any]) -> str:
@@ -134,6 +180,8 @@ def distinct_oracles(metrics: dict[str, Any]) -> list[str]:
     With one μ and equal weights max-weight is oldest-first, and only one of the two is named.
     """
     own, regrets = metrics["oracle"], metrics["regret_against"]
+    if not own:
+        return []
     names = [own, *(name for name in regrets if name != own and regrets[name] is not None)]
     twin = "oldest-first" if own == "max-weight" else "max-weight"
     are_twins = regrets["max-weight"] == regrets["oldest-first"]
@@ -142,7 +190,8 @@ def distinct_oracles(metrics: dict[str, Any]) -> list[str]:
 
 def _regret_text(summary: dict[str, Any]) -> str:
     return "; ".join(
-        f"{number(summary['regret_against'][name])} against {oracle_title(name, summary)}"
+        estimated(number(summary["regret_against"][name]), summary)
+        + f" against {oracle_title(name, summary)}"
         for name in distinct_oracles(summary)
     )
 
@@ -152,6 +201,7 @@ def _total_age_text(summary: dict[str, Any]) -> str:
     text = f"{number(ours, 3)}, the {'weighted ' * bool(summary['weights'])}sum of the mean ages"
     if oracle:
         text += f", is {ours / oracle:,.3f} × the {summary['oracle']} oracle's {number(oracle, 3)}"
+        return estimated(text, summary)
     return text
 
 
@@ -177,7 +227,8 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = {
         "setting": f"{size_text(summary)}, seed {summary['seed']}, {clock_text(summary)}"
         + " (each slot waits for every source)" * (not summary["slot_ms"]),
-        "mu": f"{channels_text(summary)} (each channel's success probability)",
+        "medium": medium_text(summary),
+        "mu": _mu_text(summary),
         "weights": list_text(summary["weights"], 6),
         "hidden": ", ".join(summary["hide"]),
         "feedback": feedback_text(summary),
@@ -205,11 +256,16 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _columns(summary: dict[str, Any]) -> dict[str, tuple[list[Any], str]]:
     """By title, each source's value and its format. An empty list has no column."""
+
+    def title(metric: SourceMetric) -> str:
+        label = metric.label.format_map(summary)
+        return estimated(label, summary) if metric.key.startswith("oracle_") else label
+
     return {
         "weight": (summary["weights"], "g"),
         "best mu": ([max(row) for row in summary["source_mu"]], ".3g"),
         **{
-            metric.label.format_map(summary): (summary[metric.key], metric.format)
+            title(metric): (summary[metric.key], metric.format)
             for metric in SOURCE_METRICS
             if metric.label and metric.key in summary
             # A metric that applies only in some scenarios has no column in the others.
@@ -229,17 +285,19 @@ def source_table(summary: dict[str, Any], whole: bool = False) -> list[list[str]
     def text(value: float | None, form: str) -> str:
         return "-" if value is None else format(value, form)
 
-    rows = [["source", "name", "policy", *columns]]
+    measured = ["measured mu by channel"] if summary["medium"] else []
+    rows = [["source", "name", "policy", *columns, *measured]]
     for index in worst_first(summary)[:_WORST_ROWS] if is_cut else range(summary["sources"]):
         agent = summary["agents"][index]
         cells = {title: text(values[index], form) for title, (values, form) in columns.items()}
         cells["missed"] += f" ({summary['miss_rate'][index] or 0:.1%})"
+        cells |= {title: _measured_mu_text(summary["measured_mu"][index]) for title in measured}
         policy = printable(agent["policy"] or "(not stated)")
         rows.append([str(index + 1), agent["name"] or "-", policy, *cells.values()])
     if is_cut:
         spreads = [[text(each, form) for each in spread(all_)] for all_, form in columns.values()]
         for title, *texts in zip(("lowest", "median", "highest"), *spreads, strict=True):
-            rows.append([title, "", "", *texts])
+            rows.append([title, "", "", *texts, *[""] * len(measured)])
     return rows
 
 
@@ -247,7 +305,8 @@ def source_caption(summary: dict[str, Any]) -> str:
     """Empty where `source_table` has every source."""
     if summary["sources"] <= _MOST_ROWS:
         return ""
-    worst = "the oldest" if summary["regret"] is None else "furthest behind the oracle"
+    behind = estimated("furthest behind the oracle", summary)
+    worst = "the oldest" if summary["regret"] is None else behind
     return (
         f"These {_WORST_ROWS} of the {summary['sources']:,} sources were {worst}. "
         "summary.json lists them all."
@@ -298,4 +357,5 @@ def describe(summary: dict[str, Any]) -> str:
     if (summary["regret"] or 0) < 0:
         notes.append(NEGATIVE_REGRET)
     body = (f"  {line}".rstrip() for line in lines)
-    return "\n".join([headline(summary), verdict(summary), *body, "", *wrapped(*TERMS), *notes])
+    terms = wrapped(*TERMS, *oracle_notes(summary))
+    return "\n".join([headline(summary), verdict(summary), *body, "", *terms, *notes])

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from monitor.metrics.run_counter import RunCounter
+from shared.config.policy_spec import GATEWAY
 from shared.limits import MAX_FEEDBACK_DELAY
 from shared.protocol.topics import describe_source
 
@@ -18,6 +19,7 @@ _SOURCES_NAMED = 10
 NOTHING_TO_PLAY = "feedback_delay is as long as the run, so no source had a slot to play"
 TOO_SLOW_FOR_ANY_DELAY = "a decision takes longer than a slot, so no feedback_delay can help"
 BEYOND_ANY_DELAY = f"answers came over {MAX_FEEDBACK_DELAY:,} slots late, beyond any feedback_delay"
+MEDIUM_MAY_STARVE = "; the cause may be the medium, and not a policy"
 CAVEATS = {
     "unseeded": "draws from a global or unseeded random generator, so the seed does not fix its "
     "results; draw from self.rng",
@@ -72,6 +74,11 @@ def _without_downtime(summary: dict[str, Any], while_down: list[int]) -> dict[st
     return summary | {"missed": missed, "starved": starved}
 
 
+def _has_own_medium(summary: dict[str, Any]) -> bool:
+    """Whether a user's class plays inside the channel broker, where it also takes time."""
+    return summary["medium"] not in (None, GATEWAY)
+
+
 def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[str]:
     restarts, misses = counter.event_counts["broker-back"], counter.misses
     if misses.while_down.any():
@@ -80,24 +87,30 @@ def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[s
             f"{misses.while_down.sum()} attempts missed in them are not the sources' fault"
         )
     if restarts and not summary["slot_ms"]:
+        unchanged = "no earlier slot's" if summary["medium"] else "no slot's"
         yield (
-            f"the channel broker was down {times(restarts)}; no slot's outcome changed, but the "
+            f"the channel broker was down {times(restarts)}; {unchanged} outcome changed, but the "
             "pause counts in the run's duration, its speed and the ages in milliseconds"
+        )
+    if restarts and _has_own_medium(summary):
+        again = f" (and again {times(restarts - 1)})" * (restarts > 1)
+        yield (
+            f"a new instance of the medium played from slot {counter.resumed_at[0]}{again}, "
+            "because the channel broker was restarted; the seed will not repeat this run"
         )
     if summary["feedback_delay"] >= summary["planned_slots"]:
         yield NOTHING_TO_PLAY
     if gaps := summary["gaps"]:
         lost = sum(last - first + 1 for first, last in gaps)
-        yield (
-            f"{lost} slots, from slot {gaps[0][0]}, were played but not recorded; "
-            "the regret is therefore unknown"
-        )
+        unknown = "; the regret is therefore unknown" if summary["oracle"] else ""
+        yield f"{lost} slots, from slot {gaps[0][0]}, were played but not recorded{unknown}"
     if lateness := summary["timing"]["lateness_ms"]:
         overruns, slots = summary["timing"]["overrun_slots"], summary["slots"]
         stalled = lateness["max"] > _TOLERATED_STREAK * summary["slot_ms"]
         if stalled or overruns > _TOLERATED_SHARE * slots:
+            who = "the medium or this computer" if _has_own_medium(summary) else "this computer"
             yield (
-                f"this computer could not keep the pace: {overruns} of {slots} slots closed over "
+                f"{who} could not keep the pace: {overruns} of {slots} slots closed over "
                 f"half a slot late (at worst {lateness['max']:,.1f} ms), so it may have caused "
                 "missed slots"
             )
@@ -177,15 +190,17 @@ def _about_source(
     if agent["absences"]:
         yield f"source {source} was gone {times(agent['absences'])} and missed {missed} slots"
     elif _are_too_many(summary, missed, longest_streak):
-        slow = "the source, its link or this computer did not keep the pace"
+        medium = ", the medium" * _has_own_medium(summary)
+        slow = f"the source, its link{medium} or this computer did not keep the pace"
         why = f"; {late} came late, so {slow}" * bool(late)
         yield f"source {source} missed {missed} slots, up to {longest_streak} in a row{why}"
     peak, oracle = (summary[key][source - 1] for key in ("max_aoi", "oracle_max_aoi"))
     if source in summary["starved"] and is_shut_out(peak, longest_streak):
-        yield (
-            f"source {source} was starved (kept from delivering): its age reached {peak:,} slots, "
-            f"but with the oracle it would have reached only {oracle:,}"
-        )
+        text = f"source {source} was starved (kept from delivering): its age reached {peak:,} slots"
+        if oracle:
+            only = "an estimated" if summary["regret_is_estimate"] else "only"
+            text += f", but with the oracle it would have reached {only} {oracle:,}"
+        yield text + (MEDIUM_MAY_STARVE if summary["medium"] else "")
     if agent["restarts"]:
         yield f"source {source} restarted {times(agent['restarts'])} and forgot what it had learned"
 
@@ -229,17 +244,23 @@ def _about_device(summary: dict[str, Any], counter: RunCounter, source: int) -> 
         )
 
 
-def starved_sources(metrics: dict[str, Any]) -> list[int]:
+def starved_sources(metrics: dict[str, Any], longest_wait: int = 0) -> list[int]:
     """The sources that were shut out for far longer than their channels explain.
 
     Weak channels, outages and long waits for a turn raise the oracle's age too, so they do not
-    count. A sweep stored without peak ages is judged by its mean ages.
+    count. A sweep stored without peak ages is judged by its mean ages. Without an oracle, the
+    measure is the age that taking turns on perfect channels would give, after `longest_wait`.
     """
     key = "max_aoi" if "max_aoi" in metrics else "mean_aoi"
     # The oracle knows the good channels, and a source must first find them. In a crowd it also
     # never collides, where random access, which starves nobody, takes e times as long.
-    channels_each = len(metrics["mu"]) / len(metrics[key])
+    sources, channels = len(metrics[key]), len(metrics["pulls"][0])
+    channels_each = channels / sources
     allowance = channels_each if channels_each >= 1 else math.e
+    if metrics["oracle"] is None:
+        turn = math.ceil(sources / channels)
+        limit = longest_wait + max(_STARVED_SLOTS, _STARVED_RATIO * allowance * turn)
+        return [source for source, age in enumerate(metrics[key], 1) if age and age > limit]
     ages = zip(metrics[key], metrics[f"oracle_{key}"], strict=True)
     return [
         source

@@ -9,17 +9,18 @@ import numpy as np
 
 from monitor.metrics.per_source import swept_metrics
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
-from monitor.summaries.run_text import channel_model, number
+from monitor.summaries.run_text import channel_model, estimated, number
 from monitor.summaries.run_warnings import (
     BEYOND_ANY_DELAY,
     CAVEATS,
+    MEDIUM_MAY_STARVE,
     NOTHING_TO_PLAY,
     TOO_SLOW_FOR_ANY_DELAY,
     is_shut_out,
     starved_sources,
 )
 from monitor.summaries.statistics import FEW_RUNS, Means, Sample, dominant_runs, significant_pairs
-from monitor.summaries.sweep_text import instance_title, is_of_policy
+from monitor.summaries.sweep_text import instance_title, is_of_policy, ranked_by
 from shared.config.scenario import Scenario
 from shared.limits import MAX_FEEDBACK_DELAY
 from shared.model.closed_forms import EXACT_ROTATION_SOURCES
@@ -35,6 +36,7 @@ def _ranges(world: World, curve_slots: list[int]) -> dict[str, tuple[Any, Any]]:
     scenario, weight = world.scenario, math.fsum(world.weights)
     slots = np.array(curve_slots, float)
     regret = weight * slots * (slots - 1) / 2
+    final = weight * scenario.slots * (scenario.slots - 1) / 2
     return {
         "collisions": (0, scenario.slots * min(scenario.sources // 2, scenario.channels)),
         "total_aoi": (ages := (weight, weight * (scenario.slots + 1) / 2)),
@@ -42,7 +44,7 @@ def _ranges(world: World, curve_slots: list[int]) -> dict[str, tuple[Any, Any]]:
         "fairness": (1 / scenario.sources, 1),
         "miss_rate": (0, 1),
         "curve": (-regret, regret),
-        **dict.fromkeys(ORACLES, (-regret[-1], regret[-1])),
+        **dict.fromkeys(ORACLES, (-final, final)),
     }
 
 
@@ -51,29 +53,32 @@ def miss_rate(run: dict[str, Any]) -> float:
     return float(sum(run["missed"]) - sum(run["idle"])) / (len(run["missed"]) * int(run["slots"]))
 
 
-def _has_starved(run: dict[str, Any]) -> bool:
+def _has_starved(run: dict[str, Any], longest_wait: int) -> bool:
     streaks = run.get("longest_miss")  # only a run with slot_ms can miss
     return any(
         not streaks or is_shut_out(run["max_aoi"][m - 1], streaks[m - 1])
-        for m in starved_sources(run)
+        for m in starved_sources(run, longest_wait)
     )
 
 
 def _summarise_cell(
     store: SweepStore, index: int
 ) -> tuple[dict[str, Any], dict[int, int], list[int]]:
-    """The cell's entry, its regret by seed, and the seeds that starved a source."""
+    """The cell's entry, what it is ranked by for each seed, and the seeds that starved a source."""
     cell = store.cells[index]
+    scenario = cell.scenario
+    world = World(scenario)
+    oracle, longest_wait = next(iter(oracles_of(world)), None), world.longest_wait
     samples = {key: Sample() for key in (*_SAMPLED, *ORACLES, "curve")}
     means: defaultdict[str, Means] = defaultdict(Means)
     averaged = [*(metric.key for metric in swept_metrics()), "pulls"]
-    regrets, slots, starving, delays = {}, [], [], []
+    scores, slots, starving, delays = {}, [], [], []
     compiled, caveats = set(), set()
     for run in store.runs(index):
         compiled.add(run.get("compiled"))  # an older sweep does not say
         caveats.update(run.get("caveats", ()))
-        regrets[run["seed"]], slots = run["regret"], run["curve"]["slot"]
-        if _has_starved(run):
+        scores[run["seed"]], slots = run[ranked_by(run)], run["curve"]["slot"]
+        if _has_starved(run, longest_wait):
             starving.append(run["seed"])
         delays.append(run.get("delay_needed") or 0)
         values = run | run["regret_against"] | run["wasted"]
@@ -84,12 +89,10 @@ def _summarise_cell(
         for key in (*averaged, *run["wasted"]):
             if key in values:  # else it needs slot_ms, or the sweep is older than the metric
                 means[key].add(values[key])
-    scenario = cell.scenario
-    world = World(scenario)
-    oracle, ranges = oracles_of(world)[0], _ranges(world, slots)
+    ranges = _ranges(world, slots)
     statistics = {key: sample.statistics(*ranges[key]) for key, sample in samples.items()}
-    curve = statistics["curve"] or {}
-    curve["low"], curve["high"] = curve["interval"] or (None, None)
+    if curve := statistics["curve"]:
+        curve["low"], curve["high"] = curve["interval"] or (None, None)
     entry = {
         "cell": index + 1,
         "policy": cell.label,
@@ -106,25 +109,26 @@ def _summarise_cell(
         "virtual_time": scenario.virtual_time,
         "delay_needed": max(delays) or None,
         "seed": scenario.seed,
-        "runs": len(regrets),
-        "shuffle": cell.shuffle,
+        "runs": len(scores),
+        "shuffle": cell.is_shuffled,
         "compiled": None if None in compiled else any(compiled),
         "audited": store.passed_audit(index) is not None,
         "caveats": sorted(caveats),
         "oracle": oracle,
         "age_limit": scenario.age_limit,
-        "regret": statistics[oracle],
+        "regret": statistics[oracle] if oracle else None,
+        "regret_is_estimate": world.regret_is_estimate,
         "regret_against": {name: statistics[name] for name in ORACLES},
         **{key: statistics[key] for key in _SAMPLED},
         **{key: means[key].mean for key in averaged},
         "wasted": {key: means[key].mean for key in ("lost_collisions", "outside_best", "missed")},
-        "curve": {"slot": slots, **{key: curve[key] for key in _OF_CURVE}},
+        "curve": curve and {"slot": slots, **{key: curve[key] for key in _OF_CURVE}},
     }
-    return entry, regrets, starving
+    return entry, scores, starving
 
 
 def _cell_warnings(
-    cell: dict[str, Any], passed_audit: bool | None, regrets: dict[int, int], starving: list[int]
+    cell: dict[str, Any], passed_audit: bool | None, scores: dict[int, int], starving: list[int]
 ) -> Iterator[str]:
     policy, runs, title = cell["policy"], cell["runs"], instance_title(cell)
     if passed_audit is False:
@@ -137,11 +141,12 @@ def _cell_warnings(
         yield (
             f"{policy} starved a source in {len(starving):,} of {runs:,} runs, first with "
             f"seed {starving[0]} ({title}); such runs can outweigh the rest in a mean"
-        )
-    if dominant := dominant_runs(regrets.values()):
-        mean, median = (number(cell["regret"][key]) for key in ("mean", "median"))
+        ) + (MEDIUM_MAY_STARVE if cell["medium"] else "")
+    if dominant := dominant_runs(scores.values()):
+        mean, median = (number(cell[ranked_by(cell)][key]) for key in ("mean", "median"))
+        score = estimated("regret", cell) if cell["oracle"] else "total age"
         yield (
-            f"most of {policy}'s mean regret comes from {dominant:,} of {runs:,} runs "
+            f"most of {policy}'s mean {score} comes from {dominant:,} of {runs:,} runs "
             f"({title}); the mean is {mean} and the median {median}, so quote both"
         )
 
@@ -192,10 +197,11 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
         warnings += [f"{each} ({title})" for each in _delay_warnings(scenario, [*entries.values()])]
         differing = significant_pairs(ranked)
         for index, entry in entries.items():
+            score = ranked_by(entry)
             beaten = [
                 other["policy"]
                 for rival, other in entries.items()
-                if (index, rival) in differing and other["regret"]["mean"] > entry["regret"]["mean"]
+                if (index, rival) in differing and other[score]["mean"] > entry[score]["mean"]
             ]
             cells.append(entry | {"instance": instance, "significantly_better_than": beaten})
     stored, planned = store.progress()

@@ -14,8 +14,11 @@ from monitor.summaries.run_text import (
     channels_text,
     clock_text,
     counted,
+    estimated,
     list_text,
+    medium_text,
     number,
+    oracle_notes,
     size_text,
     wrapped,
 )
@@ -28,6 +31,17 @@ RANKING_METHOD = (
     "is unlikely to be chance (paired t-tests at 5%, Holm-corrected within each table)."
 )
 _VALUE_CHARS = 120
+
+
+def ranked_by(metrics: dict[str, Any]) -> str:
+    """The key that a cell, or one of its runs, is ranked and tested by."""
+    return "regret" if metrics["oracle"] else "total_aoi"
+
+
+def ranking_method(cells: list[dict[str, Any]]) -> str:
+    by_age = ["Policies are then ranked and tested by total age."]
+    has_oracles = all(cell["oracle"] for cell in cells)
+    return " ".join([RANKING_METHOD, *oracle_notes(*cells), *([] if has_oracles else by_age)])
 
 
 def is_of_policy(axis: str) -> bool:
@@ -58,9 +72,11 @@ def instance_title(cell: dict[str, Any]) -> str:
     shown = ("sources", "channels", "slots", "mu", *["slot_ms"] * bool(cell["slot_ms"]))
     rest = {k: v for k, v in cell["varied"].items() if k not in shown and not is_of_policy(k)}
     world = {"weights": list_text(cell["weights"], 6), "hide": " ".join(cell["hide"])}
+    world["medium"] = medium_text(cell)
     world["feedback_delay"] = str(cell["feedback_delay"] or "")
     fixed = "".join(f", {key} {text}" for key, text in world.items() if text and key not in rest)
-    title = f"{size}, mu {channels_text(cell)}{shuffled}{fixed}"
+    mu = f", mu {channels_text(cell)}{shuffled}" if cell["mu"] else ""
+    title = f"{size}{mu}{fixed}"
     title += f", {clock_text(cell)}" if cell["slot_ms"] else ""
     return title + (f"; {point_text(rest)}" if rest else "")
 
@@ -78,9 +94,10 @@ def _ranking_row(cell: dict[str, Any]) -> dict[str, str]:
     row = {
         "policy": cell["policy"],
         "runs": str(cell["runs"]),
-        regret: with_interval(cell["regret"]),
-        "median regret": number(cell["regret"]["median"]),
+        estimated(regret, cell): with_interval(cell["regret"]) if oracle else "",
+        estimated("median regret", cell): number(cell["regret"]["median"]) if oracle else "",
         "total age": with_interval(cell["total_aoi"], 3),
+        "median total age": "" if oracle else number(cell["total_aoi"]["median"], 3),
         "collisions": with_interval(cell["collisions"]),
         "missed, %": with_interval(cell["miss_rate"], 2, 100) if cell["slot_ms"] else "",
     }
@@ -95,7 +112,7 @@ def _ranking_row(cell: dict[str, Any]) -> dict[str, str]:
 
 
 def _best_first(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    return sorted(cells, key=lambda cell: (bool(cell["caveats"]), cell["regret"]["mean"]))
+    return sorted(cells, key=lambda cell: (bool(cell["caveats"]), cell[ranked_by(cell)]["mean"]))
 
 
 def ranking_table(cells: list[dict[str, Any]]) -> list[list[str]]:
@@ -112,24 +129,34 @@ def _close_rivals(ranked: list[dict[str, Any]]) -> list[str]:
 
 def _verdict_on_one(ranked: list[dict[str, Any]]) -> str:
     best = ranked[0]
-    age, oracle = (number(best[key]["mean"], 3) for key in ("total_aoi", "oracle_total_aoi"))
-    ages = f"a total age of {age} slots; {AN_ORACLE} would have had {oracle}."
+    ages = f"a total age of {number(best['total_aoi']['mean'], 3)} slots"
+    if best["oracle"]:
+        oracle = estimated(number(best["oracle_total_aoi"]["mean"], 3), best)
+        ages += f"; {AN_ORACLE} would have had {oracle}"
     if len(ranked) == 1:
-        return f"{best['policy']} had {ages}"
+        return f"{best['policy']} had {ages}."
     if rivals := _close_rivals(ranked):
         lead = f"came first, but not clearly ahead of {', '.join(rivals)}"
-        return f"{best['policy']} {lead}, with {ages}"
-    return f"{best['policy']} did best, with {ages}"
+        return f"{best['policy']} {lead}, with {ages}."
+    return f"{best['policy']} did best, with {ages}."
+
+
+def _range_of_ages(cells: list[dict[str, Any]]) -> str:
+    ages, unit = [cell["total_aoi"]["mean"] for cell in cells], "slots"
+    if all(cell["oracle"] for cell in cells):
+        ages = [cell["total_aoi"]["mean"] / cell["oracle_total_aoi"]["mean"] for cell in cells]
+        is_estimate = any(cell["regret_is_estimate"] for cell in cells)
+        unit = f"times that of {AN_ORACLE}" + ", which is an estimate" * is_estimate
+    return (
+        f"Over the {len(cells):,} tables below, the total age was {min(ages):,.3f} to "
+        f"{max(ages):,.3f} {unit}."
+    )
 
 
 def _verdict_on_several(instances: list[list[dict[str, Any]]]) -> str:
     contests = [ranked for ranked in instances if len(ranked) > 1]
     if not contests:
-        ratios = [c["total_aoi"]["mean"] / c["oracle_total_aoi"]["mean"] for (c,) in instances]
-        return (
-            f"Over the {len(instances):,} tables below, the total age was {min(ratios):,.3f} to "
-            f"{max(ratios):,.3f} times that of {AN_ORACLE}."
-        )
+        return _range_of_ages([cell for (cell,) in instances])
     wins = Counter(ranked[0]["policy"] for ranked in contests if not _close_rivals(ranked))
     parts = [f"{policy} did best in {count:,}" for policy, count in wins.most_common()]
     if undecided := len(contests) - wins.total():
@@ -157,4 +184,5 @@ def describe_sweep(summary: dict[str, Any]) -> str:
         rows = (f"  {row}" for row in aligned(ranking_table(cells)))
         lines += [instance_title(cells[0]), *rows, ""]
     warnings = [f"warning: {warning}" for warning in summary["warnings"]]
-    return "\n".join([*lines, *wrapped(RANKING_METHOD), *wrapped(*TERMS), *warnings])
+    method = ranking_method(summary["cells"])
+    return "\n".join([*lines, *wrapped(method), *wrapped(*TERMS), *warnings])

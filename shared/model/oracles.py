@@ -1,4 +1,7 @@
-"""The oracles, replayed on the channel states that the sources met. Each knows the current μ."""
+"""The oracles, replayed on the channel states that the sources met. Each knows the current μ.
+
+Under a medium nobody knows those states, and seeded draws of the scenario's μ stand in for them.
+"""
 
 import functools
 

@@ -37,6 +37,8 @@ class World:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.has_mu = bool(scenario.mu)  # only a scenario with a medium can lack it
+        # The oracles then play on seeded draws of μ, which the sources never met.
+        self.regret_is_estimate = self.has_mu and bool(scenario.medium)
         self.has_one_mu = all(len(set(rows)) < 2 for rows in scenario.every_source_mu)
         self.is_crowded = scenario.sources > scenario.channels
         self.weights = scenario.weights or (1.0,) * scenario.sources
@@ -56,6 +58,11 @@ class World:
             return [0] * scenario.sources
         draws = (digest(scenario.seed, f"sleep/{m + 1}") for m in range(scenario.sources))
         return [int.from_bytes(draw, "big") % scenario.sources for draw in draws]
+
+    @property
+    def longest_wait(self) -> int:
+        """The most slots that a source must let pass before its first attempt."""
+        return max(self.sleeps) + self.scenario.feedback_delay
 
     def slot_rules(self) -> SlotRules:
         scenario = self.scenario

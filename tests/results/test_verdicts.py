@@ -7,6 +7,8 @@ import pytest
 from monitor.summaries.run_text import verdict
 from monitor.summaries.sweep_text import sweep_verdict
 
+EXACT = {"oracle": "round-robin", "regret_is_estimate": False}
+
 
 def numbers(text):
     return re.findall(r"\d+(?:\.\d+)?", text)
@@ -24,12 +26,13 @@ def numbers(text):
     ids=["plain", "weighted", "a gap", "one still asleep", "no slot"],
 )
 def test_a_run_gives_its_mean_age_and_the_oracles(weights, ages, oracles, shown):
-    text = verdict({"sources": 2, "weights": weights, "mean_aoi": ages, "oracle_mean_aoi": oracles})
+    summary = {"sources": 2, "weights": weights, "mean_aoi": ages, "oracle_mean_aoi": oracles}
+    text = verdict(summary | EXACT)
     assert numbers(text) == shown and ("weighted" in text) == bool(weights)
 
 
 def cell(policy, age, beats=(), instance=1, caveats=()):
-    return {
+    return EXACT | {
         "policy": policy,
         "instance": instance,
         "caveats": caveats,

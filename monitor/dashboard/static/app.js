@@ -29,18 +29,22 @@ function showList(id, lines) {
 
 const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-function showTotals({ summary, channels }) {
+const estimated = (text, summary) => (summary.regret_is_estimate ? `${text} (estimate)` : text);
+
+function showTotals({ summary }) {
   byId("setting").textContent = [
-    "", counted(summary.sources, "source"), counted(channels.mu.length, "channel"),
+    "", counted(summary.sources, "source"), counted(summary.channels, "channel"),
+    ...(summary.medium ? [`medium ${summary.medium}`] : []),
     summary.slot_ms ? `${summary.slot_ms} ms slots` : "lock-step", `seed ${summary.seed}`,
     ...(summary.hide.length ? [`hidden: ${summary.hide.join(", ")}`] : []),
     ...(summary.feedback_delay ? [`feedback ${counted(summary.feedback_delay, "slot")} late`] : []),
   ].join(" · ");
   const digits = summary.total_aoi < 1000 ? 2 : 0;
   byId("age").textContent = number(summary.total_aoi, digits);
-  byId("oracle-age").textContent =
-    `total age; ${summary.oracle} has ${number(summary.oracle_total_aoi, digits)}`;
-  byId("oracle").textContent = `regret against ${summary.oracle}`;
+  const oracleAge = estimated(`${summary.oracle} has ${number(summary.oracle_total_aoi, digits)}`, summary);
+  byId("oracle-age").textContent = summary.oracle ? `total age; ${oracleAge}` : "total age";
+  byId("oracle").textContent = summary.oracle ? estimated(`regret against ${summary.oracle}`, summary) : "";
+  byId("regret-tile").hidden = !summary.oracle;
   byId("slot").textContent = number(summary.slots);
   byId("planned").textContent = `of ${number(summary.planned_slots)} slots`;
   byId("regret").textContent = number(summary.regret);
@@ -75,10 +79,11 @@ function sourceColumns({ summary, sources: { rows }, history, finished }) {
     ["Source", "text", (row) => [`${row.source} `, quiet(row.name)]],
     ["State", "roomy", (row) => element("span", `state ${state(row)}`, state(row))],
     any("weight") && ["Weight", "number", (row) => row.weight],
-    any("mu") && ["μ by channel", "roomy", (row) => drawn(drawMu, row.mu)],
+    any("mu") && [summary.medium ? "Given μ" : "μ by channel", "roomy", (row) => drawn(drawMu, row.mu)],
+    summary.medium && ["Measured μ", "roomy", (row) => drawn(drawMu, row.measured_mu)],
     ["Age", "number", (row) => number(row.age)],
     ["Mean age", "number", (row) => number(row.mean_aoi, 2)],
-    ["Oracle's", "number", (row) => number(row.oracle_mean_aoi, 2)],
+    summary.oracle && [estimated("Oracle's", summary), "number", (row) => number(row.oracle_mean_aoi, 2)],
     ["Highest", "number", (row) => number(row.max_aoi)],
     ["Age over the run", "roomy", strip(history.age)],
     ["Response over the run", "roomy", strip(history.response_ms, deadline(summary))],
@@ -100,7 +105,8 @@ function crowdText({ summary, sources, finished }) {
   const [lowest, median, highest] = sources.mean_aoi.map((age) => number(age, 2));
   return `${states.join(", ")}. Mean ages run from ${lowest} to ${highest}, with median ${median}. `
     + `Below are ${sources.rows.length} of the ${number(summary.sources)}: the slowest to answer, `
-    + "any that are not connected, outside devices, then those furthest behind the oracle.";
+    + "any that are not connected, outside devices, then "
+    + (summary.oracle ? `${estimated("those furthest behind the oracle", summary)}.` : "the oldest.");
 }
 
 function showSources(run) {
@@ -131,7 +137,7 @@ function showGrid({ recent: { slot, grid } }) {
   drawGrid(byId("grid"), slot, grid);
 }
 
-function showChannels({ channels: { mu, pulls, is_mean: isMean, best_from: bestFrom } }) {
+function showChannels({ summary: { medium }, channels: { mu, pulls, is_mean: isMean, best_from: bestFrom } }) {
   const most = Math.max(1, ...pulls);
   const bar = (className, share) => {
     const filled = document.createElement("div");
@@ -139,18 +145,23 @@ function showChannels({ channels: { mu, pulls, is_mean: isMean, best_from: bestF
     return element("td", className, filled);
   };
   byId("best-note").hidden = bestFrom === null;
-  byId("mu-title").textContent = isMean ? "Mean μ of the sources" : "True μ";
-  byId("channels").replaceChildren(...mu.map((value, n) => element(
-    "tr", value >= (bestFrom ?? Infinity) ? "best" : "",
+  const titles = medium ? ["Given μ", "Mean given μ"] : ["True μ", "Mean μ of the sources"];
+  Object.assign(byId("mu-title"), { textContent: titles[Number(isMean)], hidden: !mu.length });
+  byId("channels").replaceChildren(...pulls.map((count, n) => element(
+    "tr", mu[n] >= (bestFrom ?? Infinity) ? "best" : "",
     element("td", "", n + 1),
-    element("td", "number", number(value, 3)),
-    bar("bar mu", value),
-    element("td", "number", number(pulls[n])),
-    bar("bar", pulls[n] / most),
+    ...(mu.length ? [element("td", "number", number(mu[n], 3)), bar("bar mu", mu[n])] : []),
+    element("td", "number", number(count)),
+    bar("bar", count / most),
   )));
 }
 
 function showRegret({ summary, regret, history: { marks } }) {
+  byId("regret-section").hidden = !summary.oracle;
+  if (!summary.oracle) return;
+  byId("regret-title").textContent = estimated("Cumulative regret", summary);
+  byId("regret-note").textContent =
+    `Total age above that of an oracle on ${summary.medium ? "seeded draws of the given μ" : "the same channels"}.`;
   const lines = Object.entries(regret.against).map(([name, values]) => (
     [`against ${name}`, ...ORACLE_LINES[name], values, name === summary.oracle ? 5 : 2]
   ));

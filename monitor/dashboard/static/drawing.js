@@ -29,16 +29,17 @@ export function drawPeaks(canvas, peaks, top, limit = Infinity) {
   canvas.role = "img";
 }
 
-// A cell for each channel, from white at μ = 0 to blue at 1.
+// A cell for each channel, from white at μ = 0 to blue at 1. An unknown μ is a dash.
 export function drawMu(canvas, mu) {
   const width = Math.min(20 * mu.length, 128);
   const [pen, cell] = [surface(canvas, width, 18), width / mu.length];
   pen.fillStyle = colour("blue");
   mu.forEach((value, n) => {
-    pen.globalAlpha = value;
-    pen.fillRect(n * cell, 0, cell, 18);
+    pen.globalAlpha = value ?? 1;
+    if (value === null) pen.fillRect((n + 0.3) * cell, 8, 0.4 * cell, 2);
+    else pen.fillRect(n * cell, 0, cell, 18);
   });
-  Object.assign(canvas, { className: "framed", role: "img", title: mu.join(" ") });
+  Object.assign(canvas, { className: "framed", role: "img", title: mu.map((value) => value ?? "–").join(" ") });
 }
 
 // A cell is [outcome, what to write in it if anything, whether it won a collision].
