@@ -61,7 +61,7 @@ def _when(summary: dict[str, Any]) -> str:
 
 
 def pulls_beside_source_mu(summary: dict[str, Any]) -> Chart:
-    """Two heat maps, with a row per source and a column per channel. A medium's μ is as measured."""
+    """Two heat maps, with a row per source and a column per channel. A medium's μ is measured."""
     is_measured = bool(summary["medium"])
     mu = np.array(summary["measured_mu" if is_measured else "source_mu"], float)
     pulls, column = np.array(summary["pulls"]), "measured_mu" if is_measured else "mu"

@@ -96,7 +96,7 @@ def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[s
         again = f" (and again {times(restarts - 1)})" * (restarts > 1)
         yield (
             f"a new instance of the medium played from slot {counter.resumed_at[0]}{again}, "
-            "because the channel broker was restarted; the seed will not repeat this run"
+            "because the channel broker was restarted; the seed may not repeat this run"
         )
     if summary["feedback_delay"] >= summary["planned_slots"]:
         yield NOTHING_TO_PLAY
