@@ -53,29 +53,25 @@ class ModelState(NamedTuple):
 @kernel
 def next_age(age: int, delivered: bool) -> int:
     """The age rule: 1 after a delivery, and else one more."""
-    return 1 + (age & (int(delivered) - 1))  # a branch here would often be mispredicted
-
-
-@kernel
-def _settle(ages: Row, result: SlotResult, m: int, delivered: bool) -> None:
-    result.success[m], result.aoi[m] = delivered, ages[m]
-    ages[m] = next_age(ages[m], delivered)
+    return 1 + age * (not delivered)  # a branch here would often be mispredicted
 
 
 @kernel
 def deliver(states: Row, tiers: Row, ages: Row, result: SlotResult) -> None:
     """A source succeeds if the channel that it acquired works. Then every age moves on."""
-    for m in range(len(ages)):
-        n = result.channel[m] - 1
-        _settle(ages, result, m, bool(result.acquired[m]) & (states[n] > tiers[m][n]))
+    channel, acquired, success, aoi = result
+    for m, age in enumerate(ages):
+        n = channel[m] - 1
+        success[m] = delivered = (acquired[m] > 0) & (states[n] > tiers[m][n])
+        aoi[m], ages[m] = age, next_age(age, delivered)
 
 
 def _deliver_received(received: Container[int], state: ModelState, result: SlotResult) -> None:
     """Under a medium, a source has acquired its channel if it was received or had no rival."""
-    for m, choice in enumerate(result.channel):
-        delivered = bool(choice) and m + 1 in received
+    for m, (choice, age) in enumerate(zip(result.channel, state.ages, strict=True)):
+        result.success[m] = delivered = bool(choice) and m + 1 in received
         result.acquired[m] = delivered or bool(choice and state.contenders[choice - 1] == 1)
-        _settle(state.ages, result, m, delivered)
+        result.aoi[m], state.ages[m] = age, next_age(age, delivered)
 
 
 @kernel
@@ -89,7 +85,8 @@ def play_slot(
     result: SlotResult,
 ) -> None:
     """From the choices in `result.channel`, fill the rest of `result` and move `state` on."""
-    choices, contenders = result.channel, state.contenders
+    choices, acquired = result.channel, result.acquired
+    ages, told_ages, told_acquired, contenders = state
     for n in range(len(contenders)):
         contenders[n] = 0
     for choice in choices:
@@ -97,12 +94,12 @@ def play_slot(
             contenders[choice - 1] += 1
 
     if medium is None:
-        collision_rule(CollisionInputs(choices, contenders, draws.lots, rules), result.acquired)
-        deliver(draws.states, draws.tiers, state.ages, result)
+        collision_rule(CollisionInputs(choices, contenders, draws.lots, rules), acquired)
+        deliver(draws.states, draws.tiers, ages, result)
     else:  # never compiled
         _deliver_received(medium(slot, [int(choice) for choice in choices]), state, result)
 
-    for m in range(len(choices)):
-        state.told_acquired[m] = choices[m] > 0 if rules.hides_collisions else result.acquired[m]
+    for m, sleep in enumerate(rules.sleeps):
+        told_acquired[m] = choices[m] > 0 if rules.hides_collisions else acquired[m]
         # Until a first success, the true age would give a hidden clock away.
-        state.told_ages[m] = min(state.ages[m], max(slot + 1 - rules.sleeps[m], 1))
+        told_ages[m] = min(ages[m], max(slot + 1 - sleep, 1)) if sleep else ages[m]
