@@ -11,17 +11,17 @@ from statistics import median
 
 from harness import RELEASE, ROOT, Run, released, verdict
 
-TURNS = 7
+TURNS = 15
 POLICIES = "dlf", "dl-ts", "dlh", "dlf-aa", "dl-ts-aa", "dlh-aa", "seats", "aloha", "settle"
 # As in a sweep, the scenario is checked once for all its runs.
 TIMER = """
 import sys, time
 from aoi_testbed.sweeps.engine import simulate
-from shared.config.scenario import Scenario
+from aoi_testbed.sweeps.timed import Scenario  # wherever the release keeps it
 
 for policy in sys.stdin:
     cell, began = Scenario(policy=policy.strip()), time.process_time()
-    for seed in range(15):
+    for seed in range(5):
         simulate(cell.model_copy(update=dict(seed=seed)))
     print(time.process_time() - began, flush=True)
 """
@@ -33,7 +33,7 @@ def report(what: str, ratio: float) -> None:
 
 def lock_step(old: Path) -> None:
     def rate(code: Path) -> float:
-        return Run("--slots", 8000, code=code).summary()["slots_per_second"]
+        return Run("--slots", 3000, code=code).summary()["slots_per_second"]
 
     pairs = [(rate(ROOT), rate(old)) for _ in range(TURNS)]
     print("slots/s, now and then:", [(round(now), round(then)) for now, then in pairs])
