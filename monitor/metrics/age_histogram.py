@@ -36,7 +36,7 @@ def _count_ages(aoi: Row, success: Row, limit: int, totals: Row, short_ends: Row
             peaks += age * success[row][m]
             has_fallen = age != last + 1
             ends[min(last, longer)] += has_fallen
-            if age > 1 and has_fallen:
+            if (age - 1) * has_fallen:  # as one test, which is easy to predict
                 ends[min(age - 1, longer)] -= 1
             last = age
         sums[m], above[m], highest[m] = sums[m] + total, above[m] + over, max(highest[m], top)
