@@ -65,7 +65,7 @@ services:
       net.ipv4.conf.all.arp_ignore: 1 # the devices' address is not found from the sources' network
     ports:
       - "${AOI_LISTEN:-127.0.0.1}:${AOI_PORT:-11883}:1883" # outside devices
-      - "127.0.0.1::1884" # aoi-testbed faults
+      - "127.0.0.1::1884" # aoi-testbed faults, and a gateway on this host
     volumes:
       - .:/project:ro
       - ./results:/project/results

@@ -17,11 +17,13 @@ from channel_broker.membership.roster import Member, Roster
 from channel_broker.recovery.resume_check import ResumeCheck
 from channel_broker.recovery.write_ahead_log import Entry, WriteAheadLog
 from channel_broker.slots.clocks import LockStepClock, RealTimeClock
+from channel_broker.slots.gateway import SILENCE_S, Gateway
 from channel_broker.slots.runner import SlotRunner
 from channel_broker.transport.batch_sender import BatchSender
 from channel_broker.transport.link_emulator import LinkEmulator
 from channel_broker.transport.source_transport import SourceTransport
 from channel_broker.watchdog import Waiting, Watchdog
+from shared.config.policy_spec import GATEWAY
 from shared.config.scenario import Scenario
 from shared.errors import COMPLETE, MediumError, TestbedError, printable
 from shared.model.slot import Reception
@@ -48,6 +50,7 @@ _ENDED_S = 1.5
 _RECOVERY_STATES = ("recovering", "resuming")
 _CLOSED_PHASES = ("storing", "ended")  # the record takes no more slots or events
 _MONITOR = "the monitor"
+_GATEWAY = "the gateway"
 _INJECTOR = "'aoi-testbed faults', which applies the scenario's faults"
 
 
@@ -91,9 +94,12 @@ class ChannelBroker(Node):
         self._transport = transport = SourceTransport(
             topics, roster, links, batches, self.outbox.append, self._on_source, self._on_refusal
         )
+        has_gateway = scenario.medium == GATEWAY
+        medium = self._reported if has_gateway else medium
         self._slots = slots = SlotRunner(
             scenario, run, roster, batches, transport.transmit, wal, medium
         )
+        self._gateway = Gateway(run, roster, slots, batches, wal) if has_gateway else None
         self._detector = detector = FailureDetector(scenario, roster, slots, self._stop, wal)
         self._hints = hints = JoinHints(scenario, topics, roster, slots)
         self._admission = Admission(scenario, run, roster, transport, slots, detector, hints)
@@ -141,6 +147,10 @@ class ChannelBroker(Node):
             self._advance(now)  # the timer is late, but this message is later still
         if topic == self._topics.status or topic == self._topics.control:
             self._on_peer(payload, now)
+        elif self._gateway and topic == self._topics.up(GATEWAY):
+            report = self._transport.read_report(topic, payload, now)
+            if report and self.phase not in _CLOSED_PHASES:
+                self._gateway.take(report, now)
         else:
             self._transport.receive(topic, payload, now)
         self._advance(now)
@@ -191,7 +201,7 @@ class ChannelBroker(Node):
     def _advance(self, now: float) -> None:
         """Do whatever has become possible, and work out when to look again."""
         life = self._life
-        if life.state == "joining" and self._roster.is_complete and not self._awaited():
+        if life.state == "joining" and self._roster.is_complete and not self._awaited(now):
             self._fire("all-joined", now)
         next_step_at = self._play_slots(now) if life.state == "running" else math.inf
         if life.state != "running":
@@ -223,12 +233,18 @@ class ChannelBroker(Node):
                 clock.open(now)
         return now
 
+    def _reported(self, slot: int, choices: list[int]) -> set[int]:
+        assert self._gateway
+        return self._gateway.received(slot, choices)
+
     def _wind_down(self, now: float) -> None:
         """Leave the states that wait for the last attempts or for the monitor."""
         life = self._life
         if life.state == "finishing":
             is_pending = self._slots.may_still_answer() or self._faults.are_pending
             longest_s = _FINISHING_S + self._scenario.source_timeout_s * self._links.is_busy
+            if self._gateway and self._gateway.may_be_gone:  # or a last outage would go unnoticed
+                is_pending, longest_s = True, longest_s + SILENCE_S
             if not is_pending or now - life.entered_at > longest_s:
                 self._close_record(None, now)
                 self._fire("timeout" if is_pending else "all-answered", now)
@@ -401,6 +417,8 @@ class ChannelBroker(Node):
             self._resume(now)
         elif self.phase == "running":
             self._detector.check_timeouts(self._watchdog.server_since, now)
+            if self._gateway:
+                self._gateway.check_silence(self._watchdog.server_since, now)
 
     def _on_stored(self, stored: Stored, now: float) -> None:
         self._watchdog.heard_monitor(stored.batches is not None, now)
@@ -431,7 +449,7 @@ class ChannelBroker(Node):
             self._batches.tick(now)
         if self._life.state == "joining":
             self._hints.still_waiting(now)
-        waiting_for, give_up = self._watchdog.review(self._waiting(), self.server_trouble, now)
+        waiting_for, give_up = self._watchdog.review(self._waiting(now), self.server_trouble, now)
         if give_up:
             self._stop(give_up, now)
         status = Status(
@@ -447,20 +465,21 @@ class ChannelBroker(Node):
         if self._life.state == "ended":
             self._announce_end(now)
 
-    def _waiting(self) -> Waiting:
+    def _waiting(self, now: float) -> Waiting:
         scenario, slots = self._scenario, self._slots
         # Over a slow link, storing may take any time, as long as batches keep being confirmed.
         progress = self._batches.confirmed if self.phase == "storing" else slots.closed
         longest_s = scenario.peer_timeout_s if slots.is_open else scenario.join_timeout_s
         if slots.awaited:
             longest_s = math.inf  # each awaited source has its own timeout
-        return Waiting(self.phase, progress, self._awaited(), scenario.bounded(longest_s))
+        return Waiting(self.phase, progress, self._awaited(now), scenario.bounded(longest_s))
 
-    def _awaited(self) -> Sequence[Member | str]:
+    def _awaited(self, now: float) -> Sequence[Member | str]:
         """Whom the run cannot go on without."""
         if self.phase == "joining":
             return [
                 *self._roster.missing(),
+                *([_GATEWAY] if self._gateway and not self._gateway.is_listening(now) else []),
                 *([] if self._batches.has_monitor else [_MONITOR]),
                 *([_INJECTOR] if self._faults.lacks_injector else []),
             ]

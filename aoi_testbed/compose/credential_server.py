@@ -20,7 +20,7 @@ from typing import Any
 from aoi_testbed.compose.policy_files import PolicyFiles
 from aoi_testbed.compose.user_settings import read_scenario, warn_of_unknown_variables
 from aoi_testbed.launch.role_process import source_names, source_orders
-from shared.config.policy_spec import is_custom_policy
+from shared.config.policy_spec import GATEWAY, is_custom_policy
 from shared.config.scenario import Scenario
 from shared.errors import InputError, TestbedError, printable
 from shared.system.files import user_path
@@ -62,14 +62,14 @@ def _log_withheld(paths: set[Path]) -> None:
         _log_once(f"kept from the sources: {', '.join(names[:_NAMES_SHOWN])}{more}")
 
 
-def check_project() -> tuple[str, ...]:
-    """Raise if no run could start with these settings. Return the outside devices' names."""
+def check_project() -> tuple[tuple[str, ...], bool]:
+    """Raise if no run could start. Return the devices' names, and whether there is a gateway."""
     warn_of_unknown_variables()
     scenario = _scenario()
     files = PolicyFiles(scenario)
     for policy in filter(is_custom_policy, set(scenario.policy[: scenario.built_in])):
         files.add(policy)
-    return scenario.device_names
+    return scenario.device_names, scenario.medium == GATEWAY
 
 
 def pack(container: int, aliases: Sequence[str]) -> tuple[list[dict[str, Any]], bytes]:

@@ -52,13 +52,12 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
     from aoi_testbed.launch.server.find_mosquitto import find_mosquitto
     from aoi_testbed.launch.server.serve import serve
 
-    devices = reader.submit(check_project).result()
+    devices, has_gateway = reader.submit(check_project).result()
     listen = os.environ.get("AOI_LISTEN") or "127.0.0.1"
-    device_passwords = None
-    if access.is_lan(listen):
-        if not devices:
-            raise InputError("AOI_LISTEN is for outside devices: set AOI_EXTERNAL too")
-        device_passwords = access.load_or_add_passwords(access.DEVICE_PASSWORDS, devices)
+    if access.is_lan(listen) and not devices:
+        raise InputError("AOI_LISTEN is for outside devices: set AOI_EXTERNAL too")
+    gateway_password, device_passwords = access.outside_passwords(listen, devices, has_gateway)
+    if gateway_password or device_passwords:
         container.give_to_user(access.DEVICE_PASSWORDS)
     container.drop_root()
     # The logins are kept in volumes, so that they survive a restart of this container. There is
@@ -68,11 +67,12 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
     write_text(container.ALIASES, "\n".join(aliases))
     names = (*map(built_in_name, numbers), *aliases)
     sources = access.load_or_add_passwords(container.SOURCE_PASSWORDS, names)
+    roles = access.load_or_add_passwords(container.ROLE_PASSWORDS, access.ROLE_LOGINS)
     plan = access.ServerPlan(
         _TOPICS.namespace,
         _ALL_INTERFACES,
         container.ROLES_PORT,
-        access.load_or_add_passwords(container.ROLE_PASSWORDS, access.ROLE_LOGINS) | sources,
+        roles | sources | gateway_password,
         socket.gethostbyname(container.DEVICES_HOST),  # an address that no source can reach
         container.DEVICES_PORT if devices else None,
         device_passwords,
@@ -81,6 +81,9 @@ def _serve_mqtt(reader: ProcessPoolExecutor) -> int:
     if devices:
         port = int(os.environ["AOI_PORT"])
         text = access.own_server_instructions(listen, port, _TOPICS.namespace, devices, "THIS-HOST")
+        if has_gateway:
+            published = f"as shown by 'docker compose port mqtt {container.ROLES_PORT}'"
+            text += access.gateway_instructions(True, published if gateway_password else None)
         print(text, flush=True)
 
     async def serve_both() -> int:

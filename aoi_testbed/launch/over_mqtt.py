@@ -15,6 +15,7 @@ from aoi_testbed.launch.launcher import Launcher, LaunchPlan
 from aoi_testbed.launch.role_process import check_fits_our_server, source_names
 from aoi_testbed.launch.server.access import (
     device_instructions,
+    gateway_instructions,
     own_server_instructions,
     plan_local_server,
 )
@@ -22,6 +23,7 @@ from aoi_testbed.launch.server.local import local_server
 from monitor.storage.database import gone
 from monitor.storage.run_store import DATABASE, RunStore
 from monitor.summaries.run_summary import SUMMARY, RunSummary
+from shared.config.policy_spec import GATEWAY
 from shared.config.scenario import Scenario
 from shared.errors import TestbedError
 from shared.mqtt.endpoint import Endpoint
@@ -52,10 +54,13 @@ def run_on_own_server(
     _check_limits(scenario, own_server=True)
     topics = Topics(namespace)
     names, devices = source_names(scenario), scenario.device_names
-    plan = plan_local_server(topics.namespace, names, devices, listen, port)
+    has_gateway = scenario.medium == GATEWAY
+    plan = plan_local_server(topics.namespace, names, devices, listen, port, has_gateway)
     instructions = plan.device_port and own_server_instructions(
         listen, plan.device_port, topics.namespace, devices
     )
+    if instructions and has_gateway:
+        instructions += gateway_instructions(True, plan.port if GATEWAY in plan.passwords else None)
     launch = LaunchPlan(scenario, names, topics, plan.login, folder, dashboard_port, alone=True)
     return _run_in_thread(launch, local_server(plan), instructions or None)
 
@@ -70,6 +75,8 @@ def run_on_given_server(
     _check_limits(scenario, own_server=False)
     topics = Topics(namespace or f"run-{secrets.token_hex(4)}")
     instructions = device_instructions(str(endpoint), topics.namespace, scenario.device_names)
+    if scenario.medium == GATEWAY:
+        instructions += gateway_instructions(is_own_server=False)
     names, alone = source_names(scenario), not namespace
     launch = LaunchPlan(scenario, names, topics, lambda _: endpoint, folder, dashboard_port, alone)
     return _run_in_thread(launch, _reachable(endpoint), instructions if scenario.external else None)

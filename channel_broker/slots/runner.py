@@ -114,14 +114,24 @@ class SlotRunner:
     def is_asleep(self, member: Member) -> bool:
         return self.closed < self.session(member).sleeps
 
+    def has_asked(self, member: Member, slot: int) -> bool:
+        """Whether outcomes have reached this slot, which is by the source's own count."""
+        return self._delay < slot <= self.last_asked - self.session(member).sleeps
+
     def may_still_answer(self) -> bool:
         return any(each.member.present and each.owes(self.closed) for each in self._sessions)
 
     def record_event(
-        self, kind: EventKind, now: float, member: Member | None = None, detail: str = ""
+        self,
+        kind: EventKind,
+        now: float,
+        member: Member | None = None,
+        detail: str = "",
+        slot: int | None = None,
     ) -> None:
+        """`slot` is the first that the event affects, if that is not the next to close."""
         event = Event(
-            slot=self.closed + 1,
+            slot=slot or self.closed + 1,
             at_s=round(max(now - self.started_at, 0.0), 6),
             kind=kind,
             source=member.number if member else None,

@@ -1,4 +1,4 @@
-"""Reads, sends and refuses the messages between the channel broker and its sources.
+"""Reads, sends and refuses the messages between the channel broker and its sources or gateway.
 
 Invariants:
 - Whatever a member sends or is sent crosses its emulated link, except refusals.
@@ -12,8 +12,18 @@ from collections.abc import Callable
 from channel_broker.membership.roster import Member, Roster, TokenBucket
 from channel_broker.transport.batch_sender import BatchSender
 from channel_broker.transport.link_emulator import LinkEmulator
+from shared.config.policy_spec import GATEWAY
 from shared.errors import printable
-from shared.protocol.messages import BadMessage, Brief, End, Up, Welcome, read_up
+from shared.protocol.messages import (
+    BadMessage,
+    Brief,
+    End,
+    Report,
+    Up,
+    Welcome,
+    read_report,
+    read_up,
+)
 from shared.protocol.topics import NAME_RULE, Topics, is_name
 
 log = logging.getLogger(__name__)
@@ -91,15 +101,25 @@ class SourceTransport:
         else:
             self._arrive(name, message, now)
 
+    def read_report(self, topic: str, payload: bytes, now: float) -> Report | None:
+        """The gateway's message, or None if it was refused."""
+        try:
+            return read_report(topic, payload)
+        except BadMessage as problem:
+            self._refuse(GATEWAY, problem, now, counted_as=GATEWAY)
+            return None
+
     def _arrive(self, name: str, message: Up, now: float) -> None:
         try:
             self._handle(name, message, now)
         except BadMessage as problem:
             self._refuse(name, problem, now)
 
-    def _refuse(self, name: str, problem: BadMessage, now: float) -> None:
+    def _refuse(
+        self, name: str, problem: BadMessage, now: float, counted_as: str = _STRANGERS
+    ) -> None:
         member = self._roster.named(name)
-        sender = str(member.number) if member else _STRANGERS
+        sender = str(member.number) if member else counted_as
         reply = problem.reply()
         if self._batches.count_rejected(sender, problem.reason) == 1:
             detail = f"{problem.reason}: {reply.detail}"

@@ -15,6 +15,7 @@ import secrets
 import socket
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import paho.mqtt.client as mqtt
@@ -49,6 +50,8 @@ class Dlf:
 
 
 class Agent:
+    label = "dlf"
+
     def __init__(self, client: mqtt.Client, up_topic: str) -> None:
         self.client, self.up_topic = client, up_topic
         self.token = secrets.token_hex(4)
@@ -63,13 +66,18 @@ class Agent:
         message = {"v": 1, "type": kind, "token": self.token, **fields}
         self.client.publish(self.up_topic, json.dumps(message, separators=(",", ":")))
 
+    def new_policy(self, source: int, sources: int, channels: int) -> Dlf:
+        return Dlf(source, sources, channels)
+
     def on_message(self, message: dict[str, Any]) -> None:
         kind, is_mine = message["type"], message.get("token") == self.token
         if kind == "welcome" and is_mine and self.last_slot < 0:
             if message["run"] != self.run:
                 print("joined run", message["run"], "as source", message["source"], flush=True)
             self.run, self.timeout_s = message["run"], message["timeout_s"]
-            self.policy = Dlf(message["source"], message["sources"], message["channels"])
+            self.policy = self.new_policy(
+                message["source"], message["sources"], message["channels"]
+            )
         elif kind == "error" and (is_mine or message["token"] is None):
             refusal = f"refused: {message['detail']}"
             if message["reason"] in ("name-taken", "place-taken", "run-full"):
@@ -118,19 +126,21 @@ class Agent:
             self.client.loop(0.2)
             if self.last_slot < 0 and time.monotonic() > join_at:
                 join_at = time.monotonic() + 0.5
-                self.send("join", policy="dlf")
+                self.send("join", policy=self.label)
         return self.result
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def new_parser(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--host", default="127.0.0.1")
     parser.add_argument("--port", type=int, default=11883)
     parser.add_argument("--name", default="device-1")
     parser.add_argument("--namespace", default="default")
     parser.add_argument("--stay", action="store_true", help="play one run after another")
-    args = parser.parse_args()
+    return parser
 
+
+def main(args: argparse.Namespace, new_agent: Callable[[mqtt.Client, str], Agent]) -> None:
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, secrets.token_hex(8))
     client.username_pw_set(args.name, os.environ.get("AOI_PASSWORD"))
 
@@ -148,7 +158,7 @@ def main() -> None:
     client.connect_async(args.host, args.port, keepalive=10)
     while True:
         print("waiting for a run", flush=True)
-        agent = Agent(client, f"aoi/{args.namespace}/up/{args.name}")
+        agent = new_agent(client, f"aoi/{args.namespace}/up/{args.name}")
         result = agent.play()
         print(result, file=sys.stdout if result == COMPLETE else sys.stderr, flush=True)
         if not args.stay:
@@ -157,4 +167,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(new_parser(__doc__).parse_args(), Agent)

@@ -11,7 +11,16 @@ from shared.kernel import Ints
 from shared.protocol.records import NOT_MEASURED, Event
 
 _STRETCHES = 256
-_MARKED = ("fault", "restarted", "gone", "back", "broker-back", "server-back")
+_MARKED = (
+    "fault",
+    "restarted",
+    "gone",
+    "back",
+    "broker-back",
+    "server-back",
+    "gateway-gone",
+    "gateway-back",
+)
 
 
 class DownsampledHistory:

@@ -12,6 +12,7 @@ from monitor.metrics.history import DownsampledHistory
 from monitor.metrics.run_counter import RunCounter
 from monitor.metrics.slot_block import SlotBlock
 from monitor.storage.run_store import RunStore
+from monitor.summaries.gateway_warnings import GatewayOutages
 from monitor.summaries.run_text import channel_model
 from monitor.summaries.run_warnings import missed_by_fault, run_warnings, starved_sources
 from shared.errors import TestbedError
@@ -37,6 +38,7 @@ class RunSummary(RunCounter):
         self.readings: dict[int, tuple[int, str | float]] = {}  # source: latest slot and value
         self.write_error: str | None = None  # why the latest batch could not be stored
         self._summary_failed = False
+        self._gateway_outages = GatewayOutages(store.scenario)
         for block in store.blocks():
             self.add(block)
         self.add_events(store.events())
@@ -61,6 +63,7 @@ class RunSummary(RunCounter):
         super().add_events(events)
         self.events += events
         self.history.add_events(events)
+        self._gateway_outages.add_events(events)
 
     def summary(self) -> dict[str, Any]:
         scenario, meta = self.scenario, self.store.meta
@@ -90,6 +93,7 @@ class RunSummary(RunCounter):
             ],
             "agents": [dict(agent) for agent in self.agents],
             "rejected": meta["rejected"],
+            **self._gateway_outages.as_dict(self.metrics.last_slot),
         }
         summary["starved"] = starved_sources(summary, self.metrics.world.longest_wait)
         # A run stored before feedback_delay existed keeps the warnings that it had.

@@ -325,6 +325,8 @@ def describe_event(event: Event) -> str:
         "caveat": f"{who} {CAVEATS.get(event.detail)}",
         "server-back": "the connection to the MQTT server is back",
         "broker-back": f"the channel broker is back after {event.detail}",
+        "gateway-gone": "the gateway fell silent",
+        "gateway-back": "the gateway is back",
         "lost-events": "some events were not recorded",
     }[event.kind]
     return f"slot {event.slot:,}: {what}"

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from monitor.metrics.run_counter import RunCounter
+from monitor.summaries.gateway_warnings import gateway_warnings
 from shared.config.policy_spec import GATEWAY
 from shared.limits import MAX_FEEDBACK_DELAY
 from shared.protocol.topics import describe_source
@@ -42,6 +43,7 @@ def run_warnings(summary: dict[str, Any], counter: RunCounter, is_old: bool) -> 
     """An old run gets no warning about devices or delays."""
     yield from (f"source {m}'s policy {CAVEATS[kind]}" for kind, m in counter.caveats.items())
     yield from _record_warnings(summary, counter)
+    yield from gateway_warnings(summary, counter.event_counts)
     summary = _without_downtime(summary, counter.misses.while_down.tolist())
     if not is_old:
         yield from _device_warnings(summary, counter)
@@ -116,7 +118,8 @@ def _record_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[s
             )
         if outages := counter.event_counts["server-back"]:
             yield f"the MQTT server was lost {times(outages)}, and slots were missed meanwhile"
-    if refused := sum(sum(counts.values()) for counts in summary["rejected"].values()):
+    rejected = summary["rejected"].items()
+    if refused := sum(sum(counts.values()) for sender, counts in rejected if sender != GATEWAY):
         yield f"{refused} messages were refused; 'rejected' in summary.json says why"
 
 

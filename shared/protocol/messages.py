@@ -1,4 +1,4 @@
-"""The messages between a source and the channel broker. This is the public device protocol."""
+"""The public device protocol: what sources and the gateway exchange with the channel broker."""
 
 import json
 from typing import Annotated, Any, Generic, Literal, TypeVar
@@ -101,6 +101,21 @@ class Leave(_UpMessage):
     error: str | None = Field(None, description="Why the agent failed. It stops the run.")
 
 
+class Listening(_UpMessage):
+    """From the gateway, about once a second: its radio is receiving."""
+
+    type: Literal["listening"] = "listening"
+
+
+class Heard(_UpMessage):
+    """From the gateway: it has received a frame."""
+
+    type: Literal["heard"] = "heard"
+    run: Tag
+    name: str = Field(description="The device that sent the frame.")
+    slot: int = Field(description="The slot of that device's attempt.")
+
+
 class Brief(Message):
     """A part of the brief. The texts, joined in order, are one JSON object."""
 
@@ -168,6 +183,7 @@ class Error(Message):
 
 
 Up = Join | Label | Attempt | Leave
+Report = Listening | Heard
 Down = Brief | Welcome | Outcome | End | Error
 
 
@@ -274,7 +290,9 @@ def _diagnose(payload: bytes, error: ValidationError) -> BadMessage:
     return BadMessage("malformed", f"{field}: {problem['msg']}")
 
 
-UP: Decoder[Up] = Decoder(Up)
+_FROM_SOURCE: Decoder[Up] = Decoder(Up)
+_FROM_GATEWAY: Decoder[Report] = Decoder(Report)
+UP: Decoder[Up | Report] = Decoder(Up | Report)
 DOWN: Decoder[Down] = Decoder(Down)
 
 
@@ -282,13 +300,23 @@ def packet_size(topic: str, payload: bytes) -> int:
     return _PACKET_OVERHEAD + len(topic) + len(payload)
 
 
-def read_up(topic: str, payload: bytes) -> Up:
-    """Decode what a source sent, within the size limits."""
+def _check_size(topic: str, payload: bytes) -> None:
     if (size := packet_size(topic, payload)) > limits.PACKET_BYTES:
         raise BadMessage(
             "too-large", f"a packet of {size} bytes; {limits.PACKET_BYTES} is the limit"
         )
-    message = UP.read(payload)
+
+
+def read_report(topic: str, payload: bytes) -> Report:
+    """Decode what the gateway sent, within the size limit."""
+    _check_size(topic, payload)
+    return _FROM_GATEWAY.read(payload)
+
+
+def read_up(topic: str, payload: bytes) -> Up:
+    """Decode what a source sent, within the size limits."""
+    _check_size(topic, payload)
+    message = _FROM_SOURCE.read(payload)
     reading = message.reading if message.type == "attempt" else None
     if reading is not None and reading_size(reading) > limits.READING_BYTES:
         detail = f"a reading may take {limits.READING_BYTES} bytes as JSON"

@@ -23,8 +23,13 @@ EventKind = Literal[
     "caveat",
     "server-back",
     "broker-back",
+    "gateway-gone",
+    "gateway-back",
     "lost-events",
 ]
+
+# Why a report of the gateway changed nothing. These are counted with its refused messages.
+UnusedReport = Literal["late", "repeated", "wrong-run", "no-attempt"]
 
 
 _PRESENCES: dict[str, Presence] = {each[0]: each for each in get_args(Presence)}

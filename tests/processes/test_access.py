@@ -26,7 +26,7 @@ TOPICS = [
     *(
         f"aoi/n/{way}/{name}"
         for way in ("up", "down")
-        for name in ("source-1", "source-2", "pi", "esp")
+        for name in ("source-1", "source-2", "pi", "esp", "gateway")
     ),
     *("aoi/n/record", "aoi/n/status", "aoi/n/control"),
 ]
@@ -88,6 +88,24 @@ def test_on_the_lan_each_device_needs_its_own_password(serve):
     for name, password in ((None, None), ("esp", "one"), ("esp", None)):
         with Client(plan.device_port, name, password) as intruder:
             assert not intruder.accepted
+
+
+@pytest.mark.parametrize("is_lan", [False, True])
+def test_no_source_can_publish_as_the_gateway(lab, monkeypatch, is_lan):
+    monkeypatch.chdir(lab.folder)
+    monkeypatch.setattr(access, "is_lan", lambda _: is_lan)  # it still listens on loopback
+    plan = plan_local_server("n", ("source-1",), ("pi",), LOOPBACK, None, has_gateway=True)
+    lab.spawn(program("mosquitto"), "-c", write_configuration(plan, lab.folder))
+    known = access.read_passwords(DEVICE_PASSWORDS)
+    own_port = plan.device_port if is_lan else plan.port
+    assert reach(plan, own_port, "gateway", known["gateway"]) == own("gateway")
+    assert reach(plan, plan.device_port, "pi", known.get("pi")) == own("pi")
+    assert reach(plan, plan.port, "source-1", plan.passwords["source-1"]) == own("source-1")
+    for password in (known.get("pi"), plan.passwords["source-1"]):
+        with Client(own_port, "gateway", password) as intruder:
+            assert not intruder.accepted
+    if not is_lan:
+        assert reach(plan, plan.device_port, "gateway", None) == (set(), set())
 
 
 def test_generated_passwords_are_private_kept_and_never_logged(lab):

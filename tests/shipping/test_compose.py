@@ -13,10 +13,11 @@ import urllib.request
 import psutil
 import pytest
 
-from aoi_testbed.launch.server.access import ROLE_LOGINS
+from aoi_testbed.launch.server.access import DEVICE_PASSWORDS, ROLE_LOGINS, read_passwords
 from monitor import load_run
 from monitor.storage.run_store import RunStore
 from support.basics import ROOT, lacking, until
+from support.mqtt import Client
 from support.processes import clean_trace, stored_slots
 from support.stack import OWNER, Stack, address, engine_with_image
 from support.worlds import EVERYTHING
@@ -247,6 +248,18 @@ def test_a_source_is_sealed_and_is_its_containers_number(stack):
     assert summary == stack.summary and summary["stopped"] == "stopped by SIGTERM"
     assert summary["missed"][0] == summary["missed"][2] == 0 and not summary["rejected"]
     assert (stack.runs[0] / "report.html").exists()
+
+
+def test_the_gateway_has_a_login_that_a_device_cannot_use(stack):
+    up = stack.up("mqtt", scenario="medium = 'gateway'\nchannels = 3\nslot_ms = 100")
+    up.says("docker compose port mqtt 1884")
+    until(lambda: stack.container("mqtt-1").health == "healthy")
+    port = int(stack.compose("port", "mqtt", "1884").wait().rpartition(":")[2])
+    password = read_passwords(stack.lab.folder / DEVICE_PASSWORDS)["gateway"]
+    with Client(port, "gateway", password) as gateway, Client(port, "gateway") as device:
+        assert gateway.accepted and not device.accepted
+    with Client(stack.device_port, "gateway"):
+        up.says("'gateway'.*devices' port")
 
 
 def test_a_bad_scenario_or_policy_is_named(stack):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from aoi_testbed.launch.server.find_mosquitto import NoMosquitto, find_mosquitto
+from shared.config.policy_spec import GATEWAY
 from shared.errors import InputError, TestbedError
 from shared.mqtt.endpoint import Endpoint
 from shared.system.ports import LOOPBACK, claim_port
@@ -23,7 +24,10 @@ DEVICE_PASSWORDS = Path("results/device-passwords.txt")
 
 @dataclass(frozen=True)
 class ServerPlan:
-    """Two listeners: one for the testbed's own processes, and one for outside devices."""
+    """Two listeners: one for the testbed's own processes, and one for outside devices.
+
+    A gateway must give a password. So it uses the first listener if the second asks for none.
+    """
 
     namespace: str
     host: str
@@ -46,8 +50,23 @@ def is_lan(listen: str) -> bool:
         raise InputError("--listen takes an IPv4 address, such as 0.0.0.0 for the LAN") from None
 
 
+def outside_passwords(
+    listen: str, devices: tuple[str, ...], has_gateway: bool
+) -> tuple[dict[str, str], dict[str, str] | None]:
+    """The outside clients' passwords at each of the two listeners of a ServerPlan."""
+    gateway = (GATEWAY,) * has_gateway
+    if is_lan(listen):
+        return {}, load_or_add_passwords(DEVICE_PASSWORDS, devices + gateway)
+    return load_or_add_passwords(DEVICE_PASSWORDS, gateway) if gateway else {}, None
+
+
 def plan_local_server(
-    namespace: str, sources: Sequence[str], devices: tuple[str, ...], listen: str, port: int | None
+    namespace: str,
+    sources: Sequence[str],
+    devices: tuple[str, ...],
+    listen: str,
+    port: int | None,
+    has_gateway: bool = False,
 ) -> ServerPlan:
     lan = is_lan(listen)
     if not devices and (lan or port):
@@ -59,14 +78,15 @@ def plan_local_server(
             raise InputError(f"{LAN_NEEDS_MOSQUITTO}: {cause}") from None
         mosquitto, why_embedded = None, str(cause)
     device_port = claim_port(listen, port or (LAN_PORT if lan else None)) if devices else None
+    gateway_password, device_passwords = outside_passwords(listen, devices, has_gateway)
     return ServerPlan(
         namespace,
         LOOPBACK,
         claim_port(LOOPBACK),
-        {name: new_password() for name in (*ROLE_LOGINS, *sources)},
+        {name: new_password() for name in (*ROLE_LOGINS, *sources)} | gateway_password,
         listen,
         device_port,
-        load_or_add_passwords(DEVICE_PASSWORDS, devices) if lan else None,
+        device_passwords,
         mosquitto,
         why_embedded,
     )
@@ -133,3 +153,10 @@ def own_server_instructions(
     password = f"its password is in {DEVICE_PASSWORDS}" if is_lan(listen) else "no password"
     login = f"the device's name as MQTT user name; {password}"
     return device_instructions(f"mqtt://{host}:{port}", namespace, devices, login)
+
+
+def gateway_instructions(is_own_server: bool, port: int | str | None = None) -> str:
+    """A line to follow the devices' instructions. `port` is given if it is not the devices'."""
+    place = f"port {port}" if port else "the same server"
+    password = f"; its password is in {DEVICE_PASSWORDS}" * is_own_server
+    return f"\n  gateway    {place}, with the user name {GATEWAY}{password}"

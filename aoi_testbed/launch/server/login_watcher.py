@@ -9,6 +9,7 @@ import re
 from typing import Any
 
 from aoi_testbed.launch.server.access import DEVICE_PASSWORDS, ServerPlan
+from shared.config.policy_spec import GATEWAY
 from shared.errors import printable
 from shared.protocol.topics import NAME_RULE, Topics, is_name
 
@@ -71,6 +72,8 @@ class LoginWatcher:
                 "a client connected without an MQTT user name, so its messages are dropped; "
                 "the user name must be the NAME in its topics"
             )
+        elif user == GATEWAY and user in self._plan.passwords:
+            self._warn_about(user, "at the devices' port; the gateway has a port of its own")
         elif user in self._plan.passwords:
             self._warn_about(user, "that name is the testbed's own; give the device another")
         elif not is_name(user):

@@ -55,7 +55,7 @@ def _role_rules(topics: Topics) -> list[str]:
 
 
 def _device_rules(plan: ServerPlan, topics: Topics) -> list[str]:
-    # This listener may ask for no password, so it denies everything to a built-in source's name.
+    # This listener may ask for no password, so it denies everything to the other one's names.
     taken = [name for name in plan.passwords if name not in ROLE_LOGINS]
     return [*_own_topics(topics), *(f"user {name}\ntopic deny #" for name in taken)]
 

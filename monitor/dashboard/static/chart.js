@@ -10,6 +10,8 @@ const MARKS = {
   fault: ["scheduled fault", "red", "▼", 0],
   "broker-back": ["channel broker back", "ink", "■", 0],
   "server-back": ["MQTT server back", "quiet", "□", 0],
+  "gateway-gone": ["gateway silent", "red", "◆", 0],
+  "gateway-back": ["gateway back", "green", "◇", 0],
   gone: ["source gone", "ink", "×", 1],
   back: ["source back", "green", "○", 1],
   restarted: ["source restarted", "purple", "▲", 1],
