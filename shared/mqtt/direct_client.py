@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from shared.errors import TestbedError
 from shared.limits import PACKET_BYTES
-from shared.mqtt import packets
+from shared.mqtt import fragments, packets
 from shared.mqtt.endpoint import Endpoint, Unreachable
 from shared.mqtt.socket_connection import Deliver, SocketConnection, logged_in
 from shared.protocol.messages import packet_size
@@ -104,7 +104,9 @@ class DirectClient:
         """Without a connection they are lost, which every core expects."""
         if self._connection:
             stream = packets.publish(messages)
-            if len(stream) > self._passed_bytes:
+            if len(stream) > self._passed_bytes or len(stream) > fragments.USUAL_BYTES:
+                messages = fragments.cut(messages)
+                stream = packets.publish(messages)
                 size = max(packet_size(*message) for message in messages)
                 if size > self._passed_bytes:
                     self._unanswered.append(size)

@@ -10,7 +10,7 @@ from shared.protocol.topics import Topics
 
 MARK = b"\0"  # no JSON begins with it
 _HEAD = struct.Struct("!cIII")  # the mark, the fragment's offset, and the message's size and CRC
-_USUAL_BYTES = 8000
+USUAL_BYTES = 8000
 _MOST_BYTES = 120_000  # cloud services pass 128 KB
 _FEW_FRAGMENTS = (
     200  # a server queues only so many for a reader, so a huge message gets larger ones
@@ -21,10 +21,10 @@ def cut(messages: list[tuple[str, bytes]]) -> list[tuple[str, bytes]]:
     packets = []
     for topic, payload in messages:
         size = len(payload)
-        if size <= _USUAL_BYTES or not Topics.is_between_roles(topic):
+        if size <= USUAL_BYTES or not Topics.is_between_roles(topic):
             packets.append((topic, payload))
             continue
-        step, crc = min(max(size // _FEW_FRAGMENTS, _USUAL_BYTES), _MOST_BYTES), zlib.crc32(payload)
+        step, crc = min(max(size // _FEW_FRAGMENTS, USUAL_BYTES), _MOST_BYTES), zlib.crc32(payload)
         for at in range(0, size, step):
             packets.append((topic, _HEAD.pack(MARK, at, size, crc) + payload[at : at + step]))
     return packets

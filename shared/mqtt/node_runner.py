@@ -68,7 +68,7 @@ class NodeRunner:
     def _act(self) -> None:
         node = self.node
         if node.outbox:
-            self.client.publish(fragments.cut(node.outbox))
+            self.client.publish(node.outbox)
             node.outbox.clear()
         if node.ending and not self._done.done():
             self._done.set_result(None)

@@ -1,5 +1,6 @@
 """The MQTT topics of one namespace."""
 
+import functools
 import re
 import secrets
 import string
@@ -52,6 +53,7 @@ class Topics:
         return f"{self._root}/down/{name}"
 
     @staticmethod
+    @functools.lru_cache(maxsize=2 * limits.MAX_SOURCES)  # every attempt comes this way
     def sender(up_topic: str) -> str:
         """RabbitMQ delivers the dots of a name such as pi.local as slashes."""
         return up_topic.split("/", 3)[-1].replace("/", ".")
