@@ -1,5 +1,6 @@
 """What a policy needs of its world."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from source_agent.policy import Policy
@@ -13,6 +14,7 @@ class Needs:
 
     - `channel_each`: there are at least as many channels as sources.
     - `horizon`: the policy is told the number of slots in the run.
+    - `turns`: the sources can take turns, as neither their numbers nor the clock are hidden.
 
     The other needs only inform the reader, and name what the key `hide` can take away:
 
@@ -31,16 +33,21 @@ class Needs:
 
     channel_each: bool = False  # M ≤ N
     horizon: bool = False
+    turns: bool = False
     number: bool = False
     clock: bool = False
     collisions: bool = False
 
-    def unmet(self, sources: int, channels: int, knows_horizon: bool) -> str | None:
+    def unmet(
+        self, sources: int, channels: int, knows_horizon: bool, hide: Collection[str] = ()
+    ) -> str | None:
         """Return the reason why the policy cannot play in such a world, or None if it can."""
         if self.channel_each and sources > channels:
             return f"needs a channel for each source, and {sources} sources share {channels}"
         if self.horizon and not knows_horizon:
             return "needs the horizon, which is not told where the clock is hidden"
+        if self.turns and ("number" in hide or "clock" in hide):
+            return "takes turns, which it cannot do where the number or the clock is hidden"
         return None
 
 

@@ -10,7 +10,7 @@ import secrets
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, TypeVar
@@ -207,12 +207,18 @@ def full_spec(policy: str) -> PolicySpec:
     )
 
 
-def check_fit(policy: str | type[Policy], sources: int, channels: int, knows_horizon: bool) -> None:
+def check_fit(
+    policy: str | type[Policy],
+    sources: int,
+    channels: int,
+    knows_horizon: bool,
+    hide: Collection[str] = (),
+) -> None:
     """Refuses a policy that has no meaning in such a world, and names those that have."""
 
     def unmet(each: str | type[Policy]) -> str | None:
         kind = load_policy_class(each) if isinstance(each, str) else each
-        return needs_of(kind).unmet(sources, channels, knows_horizon)
+        return needs_of(kind).unmet(sources, channels, knows_horizon, hide)
 
     if reason := unmet(policy):
         name = PolicySpec.read(policy).label if isinstance(policy, str) else policy.__name__

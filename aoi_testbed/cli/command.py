@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import shlex
 from typing import Any
 
@@ -15,7 +16,8 @@ _JOINED_BY = {"LIST": ",", "NAMES": ",", "KEY=V1,V2": ",", "SRC:DST": ":"}  # by
 def _is_stray(word: str) -> bool:
     """Neither a flag nor, by the look of it, the scenario file."""
     is_path = word.lower().endswith(".toml") or ("/" in word and ":" not in word)
-    return not (word.startswith("-") or is_path or os.path.lexists(word))
+    is_flag = word.startswith("-") and not re.match(r"-\.?\d", word)
+    return not (is_flag or is_path or os.path.lexists(word))
 
 
 class CheckedCommand(SectionedCommand):
@@ -57,7 +59,7 @@ class CheckedCommand(SectionedCommand):
 
         own, word = _options(self), flag.lstrip("-").lower().replace("_", "-")
         key = word.replace("-", "_")
-        if word in (*SPACED_KEYS, "n") and "--mu" in own and "--channels" not in own:
+        if word in (*SPACED_KEYS, "n") and "--mu" in own and "--delta" not in own:
             return "give each channel's success probability, as in --mu 0.8,0.75,0.7,0.65,0.6"
         for meant in (word, *parsing.SYNONYMS.get(key, ())):
             if f"--{meant}" in own:

@@ -9,7 +9,11 @@ from shared.config import parsing
 from shared.config.policy_spec import POLICY_NAMES, is_custom_policy, policy_names
 from shared.errors import printable
 
-_REQUIRED = {"channel_each": "a channel for each source", "horizon": "the run's length (horizon)"}
+_REQUIRED = {
+    "channel_each": "a channel for each source",
+    "horizon": "the run's length (horizon)",
+    "turns": "its source number and a common clock",
+}
 _USED = {
     "number": "its source number",
     "clock": "a common clock",

@@ -30,6 +30,7 @@ _SECRET_NAME = re.compile(
 )
 _SECRET_TEXT = re.compile(r'\bAOI_[A-Z0-9_]+"?[ \t]*[=:]|"trace_sha256"')
 _SECRET_KEYS = {"mu", "source_mu", "mu_changes", "k7", "seed", "vary"}
+_SECRET_KEYS |= {"source_mu_run", "power_db", "medium"}
 _FOLDER_MARKS = (DATABASE, SWEEP_DATABASE, "pyvenv.cfg")
 _START_BYTES = 100_000
 

@@ -35,8 +35,8 @@ def read_scenario() -> Scenario:
     if file := os.environ.get("AOI_SCENARIO"):
         _check_inside(file)
     settings = on_the_wall_clock(gather_settings(None, {}), "Compose")
-    if trace := settings.get("k7"):
-        _check_inside(trace)
+    if measured := settings.get("k7") or settings.get("source_mu_run"):
+        _check_inside(measured)
     return resolve_scenario(settings, load_policies=False)
 
 

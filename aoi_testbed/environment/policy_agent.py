@@ -12,7 +12,7 @@ from shared.config import parsing
 from shared.errors import InputError
 from source_agent.checked_policy import CheckedPolicy
 from source_agent.policy import Policy
-from source_agent.policy_lookup import checked_spec, make_policy
+from source_agent.policy_lookup import check_fit, checked_spec, make_policy
 from source_agent.user_policies import UserPolicies
 
 _Playable = str | type[Policy]
@@ -104,6 +104,9 @@ def play(
     with contextlib.closing(UserPolicies()) as registry, registry.in_use():
         agents = map(PolicyAgent, given * (sources // len(given)))
         players = dict(zip(env.possible_agents, agents, strict=True))
+        scenario = env.unwrapped.scenario
+        for kind in dict.fromkeys(player._kind for player in players.values()):
+            check_fit(kind, sources, scenario.channels, "clock" not in scenario.hide, scenario.hide)
         observations, infos = env.reset(seed=seed)
         while env.agents:
             actions = {

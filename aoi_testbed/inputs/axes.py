@@ -16,6 +16,7 @@ from shared.errors import InputError, printable
 Axes = dict[str, list[Any]]
 
 _NEVER_VARIED = ("runs", "vary", "crowded", "virtual_time")
+_READERS_BY_UNIT = {"ms": parsing.milliseconds, "s": parsing.seconds, "db": parsing.decibels}
 _BEFORE_AN_AXIS = re.compile(r"[,;\s](?=[^\W\d][\w.-]{0,99}\s*=(?![^()]{0,4000}\)))")
 
 
@@ -72,7 +73,7 @@ def _axis_name(key: str) -> str:
 def declaration_of(axis: str) -> DeclaredKey:
     """An axis takes a run's values, so for `mu` and `sources` the scenario's declaration counts."""
     head, _, inner = axis.partition(".")
-    declared = (declarations(for_sweep=True) | declarations())[head]
+    declared = declarations(for_sweep=head not in ("mu", "sources", "policy"))[head]
     return declared.table.get(inner, declared)
 
 
@@ -99,7 +100,7 @@ def _reader(declared: DeclaredKey) -> number_lists.Reader | None:
     """The function that reads one of the key's numbers, if it holds numbers."""
     if declared.number_type is float:
         unit = declared.key.rpartition("_")[2]
-        return {"ms": parsing.milliseconds, "s": parsing.seconds}.get(unit, parsing.quantity)
+        return _READERS_BY_UNIT.get(unit, parsing.quantity)
     return parsing.whole_number if declared.number_type is int else None
 
 
@@ -177,6 +178,9 @@ def _check_single(declared: DeclaredKey, value: object) -> None:
         return
     if read := _reader(declared):
         is_several = number_lists.is_several(value, read)
+    elif declared.key == "medium":  # commas also separate its parameters
+        with parsing.as_input_error("medium"):
+            is_several = len(parsing.items(value, separators=",")) > 1
     else:
         is_several = isinstance(value, list) or ("," in str(value) and not declared.setting.is_path)
     if is_several:

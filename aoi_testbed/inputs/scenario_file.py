@@ -21,6 +21,7 @@ _TEXT_OR_COMMENT = re.compile(
     r"|#[^\n]*",
     re.DOTALL,
 )
+_MINUS_OUTSIDE_TEXT = re.compile(f"({_TEXT_OR_COMMENT.pattern})|{parsing.TYPESET_MINUS}", re.DOTALL)
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.MAX_KEY_PARTS}}}")
 _TRACE_TITLES = re.compile(r"^[^#=\n]*\bpdr\b[^=\n]*$", re.IGNORECASE | re.MULTILINE)
 
@@ -63,7 +64,7 @@ def _check_decimal_commas(path: Path, text: str) -> None:
         for key, each in declarations().items()
         if each.setting.per_source and each.number_type is float
     )
-    lists = rf"(?i)(?:{keys}|[-_]ms)[ \t]*=[ \t]*\[([\d,\s]*)\]"
+    lists = rf"(?i)(?:{keys}|[-_]ms)[ \t]*=[ \t]*\[([-+\d,\s]*)\]"
     for listed in re.findall(lists, _TEXT_OR_COMMENT.sub(_as_bare_word, text)):
         try:
             number_lists.entries(listed, parsing.real_number)
@@ -81,6 +82,7 @@ def _parse(path: Path, raw: bytes) -> dict[str, Any]:
     text = raw.decode(text_encoding(raw[:4]), errors="replace")
     text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ").lstrip("\ufeff").rstrip("\x1a\0")
     text = re.sub(r"(?m)^```\w*$", "", text)  # copied from a page with its fences
+    text = _MINUS_OUTSIDE_TEXT.sub(lambda found: found[1] or "-", text)
     if not text.strip():
         raise InputError(f"{path} is empty")
     # The parser's time and memory grow with the square of a key's parts.

@@ -10,6 +10,7 @@ from aoi_testbed.inputs.axes import Axes, fixes, read_axes
 from aoi_testbed.inputs.k7 import TRACE_KEYS, with_channels
 from aoi_testbed.inputs.known_keys import checked_keywords, declarations
 from aoi_testbed.inputs.measured_delays import with_measured_delays
+from aoi_testbed.inputs.measured_mu import with_measured_mu
 from aoi_testbed.inputs.scenario_file import read_scenario_file
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS
 from shared.config.policy_spec import is_custom_policy
@@ -19,7 +20,7 @@ from shared.system.files import user_path
 
 log = logging.getLogger(__name__)
 
-_WAYS_TO_SET_MU = (("mu",), ("source_mu",), TRACE_KEYS, SPACED_KEYS)
+_WAYS_TO_SET_MU = (("mu",), ("source_mu",), ("source_mu_run",), TRACE_KEYS, SPACED_KEYS)
 
 
 def _from_environment(for_sweep: bool) -> dict[str, str]:
@@ -66,7 +67,7 @@ def gather_settings(
 
 def resolve_scenario(settings: dict[str, Any], load_policies: bool = True) -> Scenario:
     """The checked scenario, with any measured trace read and any custom policy found."""
-    scenario = with_measured_delays(build_scenario(with_channels(settings)))
+    scenario = with_measured_delays(build_scenario(with_channels(with_measured_mu(settings))))
     if load_policies:
         return with_policies_checked(scenario)
     _check_fit(scenario, [each for each in scenario.policy if not is_custom_policy(each)])
@@ -92,7 +93,8 @@ def _check_fit(scenario: Scenario, policies: Iterable[str]) -> None:
     from source_agent.policy_lookup import check_fit
 
     for policy in dict.fromkeys(policies):
-        check_fit(policy, scenario.sources, scenario.channels, "clock" not in scenario.hide)
+        knows_horizon = "clock" not in scenario.hide
+        check_fit(policy, scenario.sources, scenario.channels, knows_horizon, scenario.hide)
 
 
 def with_policies_checked(scenario: Scenario) -> Scenario:

@@ -5,28 +5,36 @@ import functools
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from aoi_testbed.inputs.axes import Axes, at_point, check_single_values, checked_values, read_axes
 from aoi_testbed.inputs.k7 import Measure, measured_channels, with_channels
 from aoi_testbed.inputs.known_keys import SWEEP_KEYS, declarations
 from aoi_testbed.inputs.measured_delays import response_times, with_measured_delays
+from aoi_testbed.inputs.measured_mu import measured_rows, with_measured_mu
 from aoi_testbed.inputs.settings import asks_for_virtual_time, with_policies_checked
 from aoi_testbed.inputs.sweep_keys import SPACED_KEYS, PolicyMix, SweepKeys
 from monitor.storage.sweep_store import Cell
 from shared import limits
 from shared.config import parsing
 from shared.config.fields import declared_in
-from shared.config.policy_spec import AmbiguousNumber, PolicySpec, Value, medium_name, mix_label
-from shared.config.scenario import Scenario, build_scenario
+from shared.config.policy_spec import (
+    GATEWAY,
+    AmbiguousNumber,
+    PolicySpec,
+    Value,
+    medium_name,
+    mix_label,
+)
+from shared.config.scenario import CAPTURE_KEYS, Rows, Scenario, build_scenario
 from shared.config.schema_check import validated
 from shared.errors import InputError, printable
 from source_agent.policy_lookup import checked_spec, full_spec
 
 log = logging.getLogger(__name__)
 
-_SIZE_KEYS = {"sources", "mu", "channels", "medium"} | {
+_SIZE_KEYS = {"sources", "mu", "channels", "medium", "collision"} | {
     key
     for key, declared in declared_in(Scenario).items()
     if declared.setting.per_source and declared.setting.per_source.sets_sources
@@ -59,14 +67,34 @@ def _channel_lists(keys: SweepKeys) -> dict[str, Sequence[Any]]:
     return {"mu": [list(mu) for mu in keys.mu]}
 
 
+def _medium(settings: dict[str, Any]) -> str | None:
+    with parsing.as_input_error("medium"):
+        return medium_name(settings.get("medium"))
+
+
+def _check_medium(settings: dict[str, Any], shuffle: bool) -> None:
+    medium = _medium(settings)
+    if medium == GATEWAY:
+        raise InputError(
+            "a sweep has no outside devices, so it cannot have the gateway; measure the link "
+            "in a run with the policy survey, and name that run as source_mu_run"
+        )
+    if medium and shuffle:
+        raise InputError("shuffle cannot reorder a medium's channels; leave it out")
+
+
 def _channel_keys(settings: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
     """The scenario's `mu` or `channels` at a point of the grid. A medium gets no default mu."""
-    if settings.get("source_mu") or "k7" in settings:
+    if settings.get("source_mu") or settings.get("source_mu_run") or "k7" in settings:
         return {}
-    with parsing.as_input_error("medium"):
-        has_medium = medium_name(settings.get("medium"))
-    if has_medium and not settings.keys() & {"mu", "best", "delta"}:
-        return {"channels": point["channels"]} if "channels" in point else {}
+    if _medium(settings) and "mu" not in settings:
+        given = settings.keys() & set(SPACED_KEYS)
+        if given <= {"channels"}:
+            return {key: point[key] for key in given}
+        if missing := [key for key in SPACED_KEYS if key not in given]:
+            raise InputError(
+                f"a medium has no default mu: give {' and '.join(missing)} too, or channels alone"
+            )
     return {"mu": tuple(point["mu"] if "mu" in point else evenly_spaced(**point))}
 
 
@@ -100,13 +128,14 @@ def _with_clock(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _instances(
-    settings: dict[str, Any], varied: dict[str, Any], measure: Measure
+    settings: dict[str, Any], varied: dict[str, Any], measure: Measure, read: Callable[[str], Rows]
 ) -> Iterator[_Instance]:
     """The grid of channels and sources at one point of the further axes."""
     settings = _with_clock(at_point(settings, varied))
     keys = validated(SweepKeys, settings)
-    common = {key: value for key, value in settings.items() if key not in (*SWEEP_KEYS, "policy")}
-    common.pop("channels", None)  # a sweep's is a list
+    _check_medium(settings, keys.shuffle)
+    own = (*SWEEP_KEYS, *SPACED_KEYS, "policy")
+    common = {key: value for key, value in settings.items() if key not in own}
     lists = _channel_lists(keys)
     several = [key for key, values in (lists | {"sources": keys.sources}).items() if values[1:]]
     distinct: dict[tuple[tuple[str, Any], ...], dict[str, Any]] = {}
@@ -115,13 +144,27 @@ def _instances(
     # Unless it is given, M is the scenario's to work out, from rows, links or weights.
     sizes = [{"sources": size} for size in keys.sources] if "sources" in settings else [{}]
     for (channels, point), size in itertools.product(distinct.items(), sizes):
-        instance = with_channels(common | dict(channels) | size, measure)
+        instance = with_channels(with_measured_mu(common | dict(channels) | size, read), measure)
         grid = {key: (point | size)[key] for key in several}
         yield _Instance(instance, keys.shuffle, varied, grid)
 
 
+def _size_of(settings: dict[str, Any]) -> Scenario:
+    return build_scenario({key: settings[key] for key in settings.keys() & _SIZE_KEYS})
+
+
+def _without_capture_keys(instance: _Instance) -> _Instance:
+    """Where capture is compared with other rules, the others keep only its number of sources."""
+    settings = instance.settings
+    if settings["collision"] == "capture" or _medium(settings):
+        return instance
+    sources = _size_of(settings | {"collision": "capture"}).sources
+    kept = {key: value for key, value in settings.items() if key not in CAPTURE_KEYS}
+    return instance._replace(settings=kept | {"sources": sources})
+
+
 def _has_channel_each(settings: dict[str, Any]) -> bool:
-    scenario = build_scenario({key: settings[key] for key in settings.keys() & _SIZE_KEYS})
+    scenario = _size_of(settings)
     return scenario.sources <= scenario.channels
 
 
@@ -240,6 +283,11 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
     axes = {key: checked_values(key, values) for key, values in read_axes(keys.vary or {}).items()}
     of_policies: Axes = {key: axes.pop(key) for key in list(axes) if key.split(".")[0] == "policy"}
     _check_clock(settings, axes)
+    if sum(not isinstance(each, list) for each in axes.get("power_db", ())) > 1:
+        raise InputError(
+            "vary power_db: one power for all sources changes nothing; write each list of "
+            "powers in brackets, as in power_db=[0,0],[10,0]"
+        )
     variants = _policy_variants(keys, of_policies)
     lists = (*axes.values(), *_channel_lists(keys).values(), keys.sources, variants)
     if (count := math.prod(map(len, lists))) > limits.MAX_CELLS:
@@ -248,7 +296,12 @@ def plan_cells(settings: dict[str, Any]) -> list[Cell]:
             "give fewer values"
         )
     measure = functools.cache(measured_channels)  # a trace takes seconds to read
-    instances = [each for point in _points(axes) for each in _instances(settings, point, measure)]
+    rows = functools.cache(measured_rows)
+    instances = [
+        each for point in _points(axes) for each in _instances(settings, point, measure, rows)
+    ]
+    if "capture" in axes.get("collision", ()):
+        instances = list(map(_without_capture_keys, instances))
     instances = instances if keys.crowded else _without_crowded(instances)
     read = functools.cache(response_times)
 

@@ -152,6 +152,8 @@ def report_run(folder: Path, options: Options) -> Path:
         changed.setdefault("k7_silence", "unknown")  # what a run without this key was played with
         for derived in ("mu", "source_mu", *["mu_changes"] * run.scenario.k7_replay):
             changed.pop(derived, None)
+    elif run.scenario.source_mu_run:
+        del changed["mu"], changed["source_mu"]
     elif run.scenario.source_mu or not run.scenario.mu:
         del changed["mu"]  # the mean of the rows, or empty
     texts = {k: printable(json.dumps(v, ensure_ascii=False), 600) for k, v in changed.items()}

@@ -129,7 +129,7 @@ Slot = Annotated[int, Field(ge=1, le=limits.MAX_SLOTS), WHOLE]
 Source = Annotated[int, Field(ge=1, le=limits.MAX_SOURCES), WHOLE]
 Probability = Annotated[float, BeforeValidator(parsing.probability)]
 Delay = Annotated[float, Field(ge=0, le=limits.MAX_DELAY_MS), BeforeValidator(parsing.milliseconds)]
-Decibels = Annotated[float, Field(ge=-200, le=200), BeforeValidator(parsing.real_number)]
+Decibels = Annotated[float, Field(ge=-200, le=200), BeforeValidator(parsing.decibels)]
 Timeout = Annotated[float, Field(ge=0.5, le=limits.MAX_TIMEOUT_S), SECONDS]
 SlotLength = Annotated[
     float, Field(ge=0.01, le=limits.MAX_SLOT_MS), BeforeValidator(parsing.to_microsecond)

@@ -17,7 +17,7 @@ from shared.errors import printable
 
 Reader = Callable[[object], float]  # of one number
 
-_UNIT = r"(?i:%|[kM]|[muµμ]?s|sec|min)"
+_UNIT = r"(?i:%|[kM]|[muµμ]?s|sec|min|dBm?)"
 _ENDS_IN_UNIT = re.compile(rf"[\d.] ?({_UNIT})$")
 _WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}[,. ]\d{3}([.,]\d+)?" + f"{_UNIT}?")
 _RANGE = re.compile(r"([^:]+?)(?::|\.\.)([^:]+)(?::([^:]+))?")
@@ -32,6 +32,7 @@ _NOT_AT_SPACES = r"\s?,\s?|\n|(?<!\d) | (?!\d{3}(?!\d))"
 def normalised(text: str) -> str:
     """Rewrites arrays and tuples as [lists], with single spaces between values and none in them."""
     text = re.sub(r"\s+", lambda gap: "\n" if {"\n", "\r"} & set(gap[0]) else " ", text.strip())
+    text = re.sub(parsing.TYPESET_MINUS, "-", text)
     text = re.sub(r",\s?dtype=[\w.]+", "", text)
     text = re.sub(r"\b(?:np\.|numpy\.)?(?:array|float\d\d|int\d\d)\(([^()]*)\)", r"\1", text)
     text = re.sub(rf"(?<=[\d.]) (?={_UNIT}(?!\w))", "", text)
@@ -70,7 +71,7 @@ def _split_list(given: str, read: Reader) -> list[str]:
                 "use one separator between values, and one for decimals"
             )
         return _split(text, r"[;\n]")
-    if re.fullmatch(rf"(\d+,\d+{_UNIT}(,|$)){{2,}}", text):  # 12,5ms,31,25ms
+    if re.fullmatch(rf"([-+]?\d+,\d+{_UNIT}(,|$)){{2,}}", text):  # 12,5ms,31,25ms
         text = re.sub(r"(?<!\d),", " ", text)
     parts = _split(text, _AT_EVERY_SEPARATOR)
 

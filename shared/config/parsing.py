@@ -28,6 +28,7 @@ SYNONYMS = {
 _MICROSECONDS = {"us": 1, "µs": 1, "μs": 1, "ms": 1000, "s": 10**6, "sec": 10**6, "min": 6 * 10**7}
 _NOT_IN_BRACKETS = r"(?![^()]{0,4000}\))"  # leaves a policy's parameters together
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,'’\s]\d{3})+")
+TYPESET_MINUS = r"(?<![\w.])[−–‐‑‒](?=\.?\d)"  # not the dash of 1–5
 COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -84,6 +85,8 @@ def whole_number(value: object) -> int:
 
 def real_number(value: object) -> float:
     text = str(value).strip()
+    if not text.isascii():
+        text = re.sub(TYPESET_MINUS, "-", text)
     if "," in text:
         _check_one_reading(text)
     if found := re.fullmatch(r"(-?\d{1,30}) ?/ ?([1-9]\d{0,29})", text):
@@ -95,6 +98,11 @@ def quantity(value: object) -> float:
     """A real number, or a percentage."""
     text = str(value).strip()
     return real_number(text[:-1]) / 100 if text.endswith("%") else real_number(text)
+
+
+def decibels(value: object) -> float:
+    """Only differences between powers matter, so dBm will do as well as dB."""
+    return real_number(re.sub(r"(?i)(?<=[\d.])\s?dBm?$", "", str(value).strip()))
 
 
 def duration(value: object, unit: str) -> float:

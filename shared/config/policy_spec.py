@@ -28,6 +28,7 @@ BUILT_IN = {
     "aloha": "aloha.Aloha",
     "threshold-aloha": "aloha.ThresholdAloha",
     "settle": "settle.Settle",
+    "survey": "survey.Survey",
 }
 POLICY_NAMES = tuple(BUILT_IN)
 GATEWAY = "gateway"  # the only built-in medium
@@ -36,6 +37,7 @@ Value = bool | int | float | str | None
 
 _WORDS: dict[str, Value] = {"true": True, "false": False, "none": None}
 _PLAIN_TEXT = re.compile(r"[\w./-]{1,64}")
+_WITH_COMMA = re.compile(r"\b([\w-]{1,64}) ?= ?(-?[\d.]+,[\d.,]*\d)")
 _CALL = re.compile(r"(.*?[^\s(])\s*\(([^()]*)\)", re.DOTALL)
 
 
@@ -95,7 +97,7 @@ class PolicySpec:
             raise ValueError(f"name the class too, as in {printable(name)}:MyPolicy")
         if ":" not in name:
             name = parsing.keyword(name, POLICY_NAMES, "policy")
-        if found := re.search(r"\b([\w-]{1,64}) ?= ?(-?[\d.]+,[\d.,]*\d)", listed):
+        if found := _WITH_COMMA.search(listed):
             key, value = map(printable, found.groups())
             raise ValueError(
                 f"{printable(name)}: {key}={value} could be one number or several; write one "
@@ -148,6 +150,8 @@ def medium_name(value: object) -> str | None:
     name = text.partition("(")[0].strip()
     if name.lower() == GATEWAY:
         raise ValueError("gateway has no parameters")
+    if found := _WITH_COMMA.search(text.rpartition("(")[2]):
+        raise ValueError(f"{printable(found[0])} has a comma, which ends a parameter's value")
     if ":" in text:
         return policy_name(text)
     if name.endswith(".py"):

@@ -39,6 +39,8 @@ __all__ = [
     "build_scenario",
 ]
 
+CAPTURE_KEYS = ("power_db", "capture_db")
+
 _POLICIES = ", ".join(policy_spec.POLICY_NAMES)
 
 _common = functools.partial(Setting, panel=fields.COMMON)
@@ -136,15 +138,18 @@ class Scenario(TableWithMu):
         one_of(COLLISION_RULES),
         Setting(
             f"The rule for sources that pick the same channel: {', '.join(COLLISION_RULES)}. "
-            "With random-winner, one of them gets the channel. With all-lose, none does.",
+            "With random-winner, one of them gets the channel. With all-lose, none does. With "
+            "capture, the strongest does, if it is far enough above the others.",
             "RULE",
         ),
     ] = "random-winner"
     power_db: Annotated[
         tuple[fields.Decibels, ...],
-        fields.list_of(parsing.real_number),
+        Field(min_length=1),
+        fields.list_of(parsing.decibels),
         Setting(
-            "Under capture, each source's mean received power in dB.",
+            "With the collision rule capture, each source's mean received power in dB. Only the "
+            "differences between the sources matter.",
             "LIST",
             per_source=PerSource(one_for_all=True),
         ),
@@ -152,14 +157,18 @@ class Scenario(TableWithMu):
     capture_db: Annotated[
         fields.Decibels,
         Field(ge=0),
-        Setting("Under capture, the dB by which a winner must exceed all its rivals.", "DB"),
+        Setting(
+            "With the collision rule capture, the dB by which the strongest source must exceed "
+            "the sum of the others.",
+            "DB",
+        ),
     ] = 3.0
     medium: Annotated[
         str | None,
         BeforeValidator(policy_spec.medium_name),
         Setting(
             "What decides which attempts get through: your own class as FILE.py:Class, or "
-            "gateway for a real radio.",
+            "gateway for a real radio. It needs channels, or a mu from which to estimate regret.",
             "NAME",
             unset="the channels' mu",
         ),
@@ -221,6 +230,16 @@ class Scenario(TableWithMu):
     ] = ()
     bursts: Annotated[
         Bursts | None, Setting("Make each channel switch at random between good and bad periods.")
+    ] = None
+    # The run is read once, before this one, into `source_mu`.
+    source_mu_run: Annotated[
+        str | None,
+        _measured(
+            "Take source_mu from the measured_mu of the run that is stored in this folder. The "
+            "policy survey makes such a run.",
+            "FOLDER",
+            is_path=True,
+        ),
     ] = None
     # The trace is read once, before the run, into `mu` or `source_mu`, and `mu_changes`.
     k7: Annotated[
@@ -409,7 +428,10 @@ class Scenario(TableWithMu):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._set_channels()
+        self._check_unused_keys()
         self._check_per_source_keys()
+        if self.medium == policy_spec.GATEWAY:
+            self._set_up_gateway()
         self._check_devices()
         self._check_mu_changes()
         self._check_clock()
@@ -421,19 +443,50 @@ class Scenario(TableWithMu):
         given = self.model_fields_set & {"mu", "channels"}
         if "channels" in given and not self.medium:
             raise ValueError(
-                "channels is for a medium, or for 'aoi-testbed sweep'; without a medium, a run "
-                "takes mu, with one value for each channel"
+                "channels is for a medium or a sweep; without a medium, give each channel's "
+                "success probability, as in --mu 0.8,0.75,0.7"
             )
         if len(given) == 2:
             other = "source_mu" if self.source_mu else "mu"
             raise ValueError(f"{other} and channels both set the channels; give one of them")
         if self.medium and not given:
             raise ValueError(
-                "a medium needs channels, the number of its channels; or give mu or source_mu, "
-                "if you know its success probabilities"
+                "a medium has no default mu: give the number of channels, as in --channels 3, "
+                "or give mu, source_mu or source_mu_run"
             )
         # The model is frozen, so the derived value goes straight into its attributes.
         vars(self).update({"mu": ()} if "channels" in given else {"channels": len(self.mu)})
+
+    def _check_unused_keys(self) -> None:
+        """A stored scenario has every key, so only a value other than the default is refused."""
+        if self.medium and self._differs("collision"):
+            raise ValueError("a medium decides the collisions itself; leave out collision")
+        for key in filter(self._differs, CAPTURE_KEYS):
+            if self.medium:
+                raise ValueError(f"{key} has no effect on a medium; leave it out")
+            if self.collision != "capture":
+                raise ValueError(f"{key} has no effect unless collision is capture")
+        for key in filter(self._differs, ("bursts", "mu_changes")):
+            if not self.mu:
+                raise ValueError(f"{key} has no effect on a medium without a mu; leave it out")
+
+    def _differs(self, key: str) -> bool:
+        return bool(getattr(self, key) != type(self).model_fields[key].default)
+
+    def _set_up_gateway(self) -> None:
+        if self.virtual_time:
+            raise ValueError("the gateway cannot have virtual_time: a radio takes real time")
+        if self.slot_ms is None:
+            raise ValueError("the gateway needs slot_ms, the time in which a frame must be heard")
+        if policy_spec.GATEWAY in self.devices:
+            raise ValueError("devices: the name gateway belongs to the gateway")
+        for key, count in (("external", self.external), ("devices", len(self.devices))):
+            if count not in (0, self.sources):
+                raise ValueError(
+                    f"with the gateway, all {self.sources} sources are outside devices, but "
+                    f"{key} has {count}; change sources, or leave out {key}"
+                )
+        vars(self)["external"] = self.sources
 
     def _check_per_source_keys(self) -> None:
         for key, declared in fields.declared_in(type(self)).items():
@@ -502,7 +555,8 @@ class Scenario(TableWithMu):
 
 def build_scenario(settings: dict[str, Any]) -> Scenario:
     scenario = validated(Scenario, settings)
-    for path in (*scenario.policy, scenario.k7 or "", scenario.medium or ""):
+    paths = (*scenario.policy, scenario.k7, scenario.medium, scenario.source_mu_run)
+    for path in filter(None, paths):
         if any("\ud800" <= char <= "\udfff" for char in path):  # bytes that could not be decoded
             raise InputError(
                 f"the path {printable(path)} cannot be stored, as it is not in the locale's "

@@ -62,8 +62,21 @@ def test_a_crowd_is_refused_by_name_with_the_policies_that_fit(way, policy):
     assert fitting == [name for name in POLICY_NAMES if name not in NEED_ROOM]
 
 
-@pytest.mark.parametrize("policy", POLICY_NAMES)
-def test_nothing_hidden_bars_a_built_in_policy(policy):
+@pytest.mark.parametrize("hide", ["number", "clock"])
+def test_a_survey_is_refused_where_the_sources_cannot_take_turns(hide):
+    for way in (
+        lambda: resolve_scenario({"policy": "survey", "hide": hide}, load_policies=False),
+        lambda: plan_cells({"policies": "survey", "hide": hide}),
+        lambda: play(parallel_env(hide=hide), "survey"),
+    ):
+        with pytest.raises(InputError, match="survey takes turns") as refusal:
+            way()
+        assert "survey" not in str(refusal.value).partition("these fit: ")[2]
+    assert resolve_scenario({"policy": "survey", "hide": "collisions"})
+
+
+@pytest.mark.parametrize("policy", [name for name in POLICY_NAMES if name != "survey"])
+def test_nothing_hidden_bars_any_other_built_in_policy(policy):
     settings = {"policy": policy, "sources": 5, "hide": "number,clock,collisions"}
     assert resolve_scenario(settings).policy == (policy,)
 
@@ -91,7 +104,7 @@ def test_the_list_has_every_policy_or_those_named(mine, capsys):
     listed = {entry.split()[0].partition("(")[0]: entry for entry in entries}
     assert tuple(listed) == POLICY_NAMES
     assert "index: ucb or kl or thompson" in listed["mctopm"]
-    assert tuple(name for name in listed if "Cannot run" in listed[name]) == NEED_ROOM
+    assert tuple(name for name in listed if "Cannot run" in listed[name]) == (*NEED_ROOM, "survey")
     policies([f"{mine}:Planner"])
     name, description, refused, suffers = capsys.readouterr().out.splitlines()
     assert (name, description.strip()) == (f"{mine}:Planner(window=5)", "Plans ahead.")

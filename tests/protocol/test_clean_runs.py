@@ -55,7 +55,7 @@ def test_edge_instances_obey_the_model(new_world, policy, sources, mu):
     assert (run["success"] == (run["acquired"] & state)).all()
     assert (run["aoi"][1:] == np.where(run["success"], 1, run["aoi"] + 1)[:-1]).all()
     for channels, acquired in zip(run["channel"], run["acquired"], strict=True):
-        assert sorted(channels[acquired]) == sorted(set(channels))
+        assert sorted(channels[acquired]) == sorted(set(channels) - {0})
 
 
 def test_dead_and_perfect_channels(new_world):
