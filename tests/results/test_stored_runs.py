@@ -151,6 +151,8 @@ def test_every_format_still_opens_whole(tmp_path, version, kind, load):
     assert export(tmp_path, tmp_path / "rows.parquet", overwrite=False) is None
     if kind == "run":
         assert now["p99_aoi"] == load(tmp_path).arrays()["aoi"].max(axis=0).tolist()
+        assert np.shape(now["measured_mu"]) == np.shape(now["pulls"])
+        assert now["regret_is_estimate"] is False
     for cell in now.get("cells", ()):
         assert cell["peak_aoi"] is cell["max_aoi"] is None and cell["regret"]["interval"]
         gap = cell["total_aoi"]["mean"] - cell["oracle_total_aoi"]["mean"]
