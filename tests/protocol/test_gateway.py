@@ -97,7 +97,7 @@ def test_an_attempt_succeeds_exactly_if_its_frame_is_reported(radio, settings):
 
 
 def test_a_report_may_come_before_its_attempt(radio):
-    world = radio(lambda topic, payload: [0.05 if b"attempt" in payload else HOP_S], channels=1)
+    world = radio(lambda topic, payload: [0.05 if b"attempt" in payload else HOP_S])
     world.gateway.receive = lambda *_: None
     run_into(world, 5)
     world.publish("gateway", heard("device-2", 5))
@@ -218,9 +218,10 @@ def test_an_outage_that_spans_a_restart_keeps_its_first_slot(radio):
 def test_a_gateway_on_a_serial_line_reports_through_the_bridge(radio):
     world = radio()
     bridge = Bridge(TOPICS, "gateway", 115_200, lambda data: None)
+    validator = jsonschema.Draft202012Validator(UP.schema())
 
     def over_the_line(message):
-        jsonschema.validate(message, UP.schema())
+        validator.validate(message)
         bridge.from_board(json.dumps(message).encode() + b"\r\n", world.now)
         world.attend(bridge)
 
@@ -230,7 +231,7 @@ def test_a_gateway_on_a_serial_line_reports_through_the_bridge(radio):
 
 
 def test_without_this_medium_a_device_may_be_called_gateway(new_world):
-    world = new_world(sources=1, devices=["gateway"], slots=5)
+    world = new_world(sources=1, external=1, devices=["gateway"], slots=5)
     world.add(SourceAgent(TOPICS, **source_orders(world.scenario, 1, ["gateway"])))
     summary = world.finish()
     assert summary["complete"] and summary["agents"][0]["name"] == "gateway"
