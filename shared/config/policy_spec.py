@@ -142,8 +142,8 @@ def medium_name(value: object) -> str | None:
     """A medium is written as a policy is. "none" takes back one that a file or variable gave."""
     if not isinstance(value, str | None):
         raise ValueError("give one medium, as FILE.py:Class or gateway")
-    text = (value or "").strip()
-    if text.lower() in ("", "none"):
+    text = str(value).strip()
+    if text.lower() == "none":
         return None
     if text.lower() == GATEWAY:
         return GATEWAY

@@ -90,6 +90,7 @@ def test_a_scenario_is_stored_and_read_back(settings, mu, channels):
         (CAPTURE | {"power_db": "-3,5dB,0,5dB"}, "2 values.*4 values"),
         ({"medium": "deaf.py"}, "name the class"),
         ({"medium": "ns3"}, "FILE.py:Class"),
+        ({"medium": ""}, "FILE.py:Class"),
         ({"medium": "deaf.py:Deaf(a=10,50)"}, "comma"),
         ({"source_mu_run": "nowhere"}, "source_mu_run nowhere"),
         ({"source_mu_run": "nowhere", "mu": [1]}, "mu and source_mu_run"),
