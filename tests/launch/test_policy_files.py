@@ -81,3 +81,34 @@ def test_only_a_numbered_source_container_has_a_number():
     names = ["a-source-12.a_sources", "a_source_2.a_sources", "a-source-1-monitor-1.a_default"]
     names += ["a-source-run-1f.a_sources", "a_source_run_3", "172.18.0.2"]
     assert list(map(credential_server.container_number, names)) == [12, 2, None, None, None, None]
+
+
+@pytest.mark.parametrize(
+    ("medium", "policy", "expected"),
+    [
+        ("radio/air.py:Air", "mine.py:Mine", {"mine.py", "near.py", "air.py", "map.csv", "own"}),
+        ("radio.air:Air", "mine:Mine", {"mine.py", "near.py", "air.py", "map.csv", "own"}),
+        ("air.py:Air", "mine.py:Mine", {"mine.py", "near.py"}),
+        ("air:Air", "own/mine.py:Mine", {"own", "near.py"}),
+    ],
+)
+def test_a_medium_and_its_neighbours_stay_out(project, monkeypatch, medium, policy, expected):
+    project({"mine.py": "import near", "near.py": "", "own/mine.py": "import near", "own/data": ""})
+    project({"radio/air.py": "import walls", "radio/map.csv": "", "walls.py": ""})
+    project({"air.py": "import walls", "map.csv": ""})
+    Path("own/linked.csv").symlink_to("../radio/map.csv")
+    monkeypatch.setenv("AOI_MEDIUM", medium)
+    monkeypatch.setenv("AOI_CHANNELS", "3")
+    own = {"own/mine.py", "own/data"} if "own" in expected else set()
+    assert packed(policy) == expected - {"own"} | own
+
+
+def test_a_policy_that_needs_the_mediums_code_is_refused(project, monkeypatch):
+    project(
+        {"air.py": "import walls", "walls.py": "", "a.py": "import air", "b.py": "import walls"}
+    )
+    monkeypatch.setenv("AOI_MEDIUM", "air.py:Air")
+    monkeypatch.setenv("AOI_CHANNELS", "3")
+    for policy, shared in (("air.py:Mine", "air"), ("a.py:Mine", "air"), ("b:Mine", "walls")):
+        with pytest.raises(InputError, match=f"both use {shared}.py"):
+            packed(policy)
