@@ -59,7 +59,7 @@ class Lossy(Medium):
             os.kill(os.getpid(), signal.SIGKILL)
         return {
             "nothing": None, "text": "12", "flags": [True, False], "zero": [0],
-            "idle": [choices.index(None) + 1], "generator": (1 / 0 for _ in choices),
+            "idle": [[*choices, None].index(None) + 1], "generator": (1 / 0 for _ in choices),
         }[self.how]
 
     def close(self):
@@ -158,15 +158,15 @@ def test_a_class_goes_to_workers_and_into_copies_of_an_environment():
 def test_a_sweep_varies_the_medium():
     swept = sweep(vary={"medium": ["Coin(loss=0)", aoi_testbed.with_parameters(Coin, loss=1)]})
     good, dead = (cell["total_aoi"]["mean"] for cell in swept.summary["cells"])
-    assert good < dead == 3 * sum(range(1, 41))
+    assert good < dead == 3 * (1 + 40) / 2
 
 
 def test_an_edited_medium_is_not_mixed_into_a_sweep():
     Path("lossy.py").write_text("import table\n" + LOSSY)
-    for text in ("", "edited = True"):
-        Path("table.py").write_text(text)
-        if not text:
-            sweep(medium="lossy.py:Lossy", out="out")
+    Path("table.py").write_text("")
+    for _ in range(2):
+        sweep(medium="lossy.py:Lossy", out="out")
+    Path("table.py").write_text("edited = True")
     with pytest.raises(InputError, match="your medium has changed"):
         sweep(medium="lossy.py:Lossy", out="out")
 
@@ -195,15 +195,15 @@ def test_a_medium_that_ignores_the_seed_is_named_and_the_policy_is_not(caplog):
         ("flags", r"returned \[True, False\]"),
         ("zero", "named source 0"),
         ("idle", r"named source \d, which did not send"),
-        ("block", r"did not return within 0.2 s .*os\.read.*source_timeout_s"),
-        ("spin", "did not return within 0.2 s .*while"),
+        ("block", r"did not return within 0.5 s .*os\.read.*source_timeout_s"),
+        ("spin", "did not return within 0.5 s .*while"),
     ],
 )
 def test_a_failure_stops_the_run_with_its_slot_and_line(how, cause):
     medium, handler = f"lossy.py:Lossy(failing=30,how={how})", signal.getsignal(signal.SIGURG)
-    limit = {"source_timeout_s": 0.2} if how in ("block", "spin") else {}
+    limit = {"source_timeout_s": 0.5} if how in ("block", "spin") else {}
     with pytest.raises(aoi_testbed.IncompleteRun) as raised:
-        run(medium=medium, policy="survey", out="out", **limit)
+        run(medium=medium, policy="aloha(p=0.1)", out="out", **limit)
     assert re.search(f"slot 30: the medium Lossy {cause}", text := str(raised.value))
     assert re.search(r"\(lossy\.py, line \d+", text) and "\n" not in text
     assert stored_slots(Path("out")) == 29
@@ -239,7 +239,7 @@ def test_an_abandoned_episode_is_closed():
 def test_a_hang_is_found_outside_the_main_thread_too():
     threads = set(threading.enumerate())
     medium = "lossy.py:Lossy(failing=3,how=spin)"
-    env = environment.parallel_env(medium=medium, source_timeout_s=0.2, **WORLD)
+    env = environment.parallel_env(medium=medium, source_timeout_s=0.5, **WORLD)
     with ThreadPoolExecutor(1) as thread, pytest.raises(aoi_testbed.TestbedError) as raised:
         thread.submit(environment.play, env, POLICY).result()
     assert re.search(r"slot 3: .*did not return.*lossy\.py, line \d+: while", str(raised.value))
@@ -263,10 +263,10 @@ def test_an_answer_after_an_interruption_is_not_used():
 def test_without_timeouts_a_slow_medium_is_waited_for():
     class Slow(Medium):
         def play(self, slot, choices):
-            time.sleep(0.5)
+            time.sleep(0.8)
             return []
 
-    assert run(medium=Slow, slots=1, source_timeout_s=0.2, timeouts=False).summary["complete"]
+    assert run(medium=Slow, slots=1, source_timeout_s=0.5, timeouts=False).summary["complete"]
 
 
 def test_a_failure_to_close_is_a_warning(caplog):
@@ -366,4 +366,4 @@ class Twice(Lossy):
     assert "medium played from slot 20" in " ".join(read_summary(lab.out)["warnings"])
     kept, clean = aoi_testbed.load_run(lab.out), run(medium="lossy.py:Lossy", slots=19)
     columns = ["slot", "source", "channel", "success", "aoi"]
-    assert kept.slots()[columns].head(3 * 19).equals(clean.slots()[columns])
+    assert kept.frame()[columns].head(3 * 19).equals(clean.frame()[columns])

@@ -24,6 +24,14 @@ from support.worlds import EVERYTHING
 
 pytestmark = [pytest.mark.compose, pytest.mark.timeout(900), pytest.mark.xdist_group("compose")]
 
+AIR = """
+from aoi_testbed import Medium
+
+class Air(Medium):
+    def play(self, slot, choices):
+        return [m for m, n in enumerate(choices, 1) if n and self.rng.random() > n / 10]
+"""
+
 
 @pytest.fixture
 def stack(lab):
@@ -110,10 +118,12 @@ def test_a_new_up_after_a_stop_or_a_kill_of_everything_is_a_new_run(stack):
     assert summary["trace_sha256"] == clean_trace(sources=1, slots=summary["slots"])
 
 
-def test_a_scenario_file_with_more_sources_a_custom_policy_and_a_device(stack):
+def test_a_scenario_file_with_more_sources_a_custom_policy_a_medium_and_a_device(stack):
     mine, mu = "my_policy.py:EpsilonGreedy", [0.9, 0.8, 0.7, 0.6, 0.5, 0.4]
     policy = ["seats", mine, "dl-ts", mine, "dlf"]
     scenario = f"sources = 5\nslots = 9\npolicy = {json.dumps(policy)}\nmu = {mu}"
+    scenario += '\nmedium = "air.py:Air"'
+    stack.write({"air.py": AIR})
     stack.close_to_others(OWNER)
     up = stack.up(
         "--exit-code-from", "monitor", scenario=scenario, AOI_EXTERNAL="1", AOI_SLOTS="100"
@@ -124,7 +134,10 @@ def test_a_scenario_file_with_more_sources_a_custom_policy_and_a_device(stack):
     ).wait()
     assert "set AOI_SOURCES=5" in up.wait()
     policy = [f"{ROOT}/examples/{name}" if name == mine else name for name in policy]
-    assert stack.summary["trace_sha256"] == clean_trace(sources=5, slots=100, policy=policy, mu=mu)
+    assert re.search("kept from the sources: .*air.py", up.output)
+    medium = f"{stack.lab.folder}/air.py:Air"
+    expected = clean_trace(sources=5, slots=100, policy=policy, mu=mu, medium=medium)
+    assert stack.summary["trace_sha256"] == expected
     assert (stack.runs[0] / "report.html").exists()
 
 
