@@ -24,7 +24,9 @@ _EXPECTED = "return a list of the numbers of the sources that were received"
 
 
 def _is_whole(value: object) -> bool:
-    return type(value) is int or (isinstance(value, numbers.Integral) and type(value) is not bool)
+    return type(value) is int or (
+        not isinstance(value, bool) and isinstance(value, numbers.Integral)
+    )
 
 
 class CheckedMedium:
@@ -36,7 +38,7 @@ class CheckedMedium:
         self._spec = checked_medium(medium)
         # A copy keeps what one run leaves in the class or its module from the next run.
         self._copy: type[Medium] | None = fresh_copy(medium, "medium")
-        self._kind = self._copy or load_medium_class(medium)
+        self._kind: type[Medium] = self._copy or load_medium_class(medium)
         self._inner: Medium | None = None
         # The channel broker is silent during a call, and must speak before the others give up.
         self._limit_s = scenario.bounded(
