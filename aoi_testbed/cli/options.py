@@ -35,7 +35,9 @@ Out = Annotated[
         show_default="a new folder under results/",
     ),
 ]
-Report = Annotated[bool, _output_option(help="Write report.html and its figures at the end.")]
+Report = Annotated[
+    bool, _output_option(help="Write report.html and its figures at the end.", envvar="AOI_REPORT")
+]
 
 Broker = Annotated[
     str | None,

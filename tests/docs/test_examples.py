@@ -13,7 +13,7 @@ from support.basics import ROOT
 from support.pages import BadBlock, script_of
 
 PAGES = [*parts()["Getting started"], *parts()["Guides"]]
-SMALL_SIZES = {"AOI_SLOTS": "200", "AOI_RUNS": "4"}
+SMALL_SIZES = {"AOI_SLOTS": "200", "AOI_RUNS": "4", "AOI_REPORT": "no"}
 
 
 def start(lab, page):

@@ -23,7 +23,7 @@ from unittest import mock
 
 ROOT = Path(__file__).parents[2]  # not from `basics`, which would load pytest into each script
 
-_LANGUAGES = {"sh", "python", "toml", "text", "c", "cpp", "ini", "json", "yaml"}
+_LANGUAGES = {"sh", "python", "toml", "text", "c", "cpp", "diff", "ini", "json", "yaml"}
 _NOT_RUN = re.compile(r"(#|//) Not run by the tests: \S")
 _FILE_NAME = re.compile(r"# ([\w-]+\.(?:py|toml))\n")
 _RUN_BY = re.compile(r"\s*<!-- run by (.*?) -->\s*")
