@@ -14,7 +14,7 @@ class EpsilonGreedy(Policy):
         self.wins = np.ones(self.channels)
 
     def choose(self, slot: int, age: int) -> int:
-        # Just after a success a failure costs little, so sometimes try a random channel.
+        # When the age is 1, a failed try costs little. So that is the time to explore.
         if age == 1 and self.rng.random() < 200 / slot:
             return int(self.rng.integers(1, self.channels + 1))
         ranked = np.argsort(-self.wins / self.tries, kind="stable")  # the best first

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """A source for a Raspberry Pi, or any Python: it plays DLF and needs only paho-mqtt 2.
 
-python3 paho_agent.py --host HOST --port PORT --name device-1
+Example: python3 paho_agent.py --host HOST --port PORT --name device-1
 
 If the server wants a password, put it in the variable AOI_PASSWORD.
 It exits after one run; with --stay it waits for the next, as firmware should.
@@ -131,11 +131,13 @@ class Agent:
 
 
 def new_parser(description: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--host", default="127.0.0.1")
-    parser.add_argument("--port", type=int, default=11883)
-    parser.add_argument("--name", default="device-1")
-    parser.add_argument("--namespace", default="default")
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--host", default="127.0.0.1", help="of the MQTT server (%(default)s)")
+    parser.add_argument("--port", type=int, default=11883, help="of the MQTT server (%(default)s)")
+    parser.add_argument("--name", default="device-1", help="of this device (%(default)s)")
+    parser.add_argument("--namespace", default="default", help="if the run prints one")
     parser.add_argument("--stay", action="store_true", help="play one run after another")
     return parser
 

@@ -44,7 +44,7 @@ TERMS = (
 )
 _TIMES = {
     "response": "until a source's answer arrives",
-    "decision": "the part that its policy takes",
+    "decision": "the time that the policy spends choosing",
     "lateness": "how long after its deadline a slot closes",
 }
 _MOST_ROWS = 12
@@ -189,18 +189,20 @@ def distinct_oracles(metrics: dict[str, Any]) -> list[str]:
 
 
 def _regret_text(summary: dict[str, Any]) -> str:
-    return "; ".join(
+    texts = [
         estimated(number(summary["regret_against"][name]), summary)
         + f" against {oracle_title(name, summary)}"
         for name in distinct_oracles(summary)
-    )
+    ]
+    return "".join(texts[:1]) + f" (other oracles: {'; '.join(texts[1:])})" * (len(texts) > 1)
 
 
 def _total_age_text(summary: dict[str, Any]) -> str:
     ours, oracle = summary["total_aoi"], summary["oracle_total_aoi"]
-    text = f"{number(ours, 3)}, the {'weighted ' * bool(summary['weights'])}sum of the mean ages"
+    text = f"{number(ours, 3)} (the {'weighted ' * bool(summary['weights'])}mean ages added up)"
     if oracle:
-        text += f", is {ours / oracle:,.3f} × the {summary['oracle']} oracle's {number(oracle, 3)}"
+        text += f"; the {summary['oracle']} oracle had {number(oracle, 3)}"
+        text += f", a ratio of {ours / oracle:,.3f}"
         return estimated(text, summary)
     return text
 
@@ -210,8 +212,8 @@ def _wasted_text(summary: dict[str, Any]) -> str:
     parts = [f"{counted(wasted['lost_collisions'], 'attempt')} lost a collision"]
     if wasted["outside_best"] is not None and sources < len(summary["mu"]):
         best = "channel" if sources == 1 else f"{sources} channels"
-        parts.append(f"{wasted['outside_best']:,} were outside the best {best}")
-    return ", ".join([*parts, f"{sum(missed_by_fault(summary)):,} were missed"])
+        parts.append(f"{wasted['outside_best']:,} others were outside the best {best}")
+    return ", ".join(parts) + f"; {sum(missed_by_fault(summary)):,} slots were missed"
 
 
 def clock_text(metrics: dict[str, Any]) -> str:

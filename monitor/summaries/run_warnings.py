@@ -169,8 +169,8 @@ def _delay_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[st
         return
     served = "all" if advice.serves_all else f"{1 - _TOLERATED_SHARE:.0%}"
     yield (
-        f"answers came late: feedback_delay = {advice.delay} is the smallest at which {served} of "
-        "them would have been in time"
+        f"answers came late: use longer slots, or set feedback_delay = {advice.delay} "
+        f"(--feedback-delay {advice.delay}). With that delay, {served} would have been in time"
     ) + (
         f". No delay helps with the {advice.unanswered} slots that were never answered, which "
         "happens when a message to the source is lost or overtaken by the next"
@@ -194,8 +194,10 @@ def _about_source(
         yield f"source {source} was gone {times(agent['absences'])} and missed {missed} slots"
     elif _are_too_many(summary, missed, longest_streak):
         medium = ", the medium" * _has_own_medium(summary)
-        slow = f"the source, its link{medium} or this computer did not keep the pace"
-        why = f"; {late} came late, so {slow}" * bool(late)
+        cause = "the source or its link"
+        if not summary["virtual_time"]:
+            cause = f"the source, its link{medium} or this computer"
+        why = f". {late} answers came late, because {cause} was too slow" * bool(late)
         yield f"source {source} missed {missed} slots, up to {longest_streak} in a row{why}"
     peak, oracle = (summary[key][source - 1] for key in ("max_aoi", "oracle_max_aoi"))
     if source in summary["starved"] and is_shut_out(peak, longest_streak):

@@ -167,8 +167,8 @@ def _few_runs_warnings(cells: list[dict[str, Any]]) -> list[str]:
     """A small sample that lacks the rare runs looks well-behaved, so only its size can warn."""
     few = sum(1 < cell["runs"] < FEW_RUNS for cell in cells)
     warning = (
-        f"{few:,} of {len(cells):,} rows have under {FEW_RUNS} runs. So few runs may miss a rare "
-        "bad one, and then the 95% interval is too narrow; raise --runs"
+        f"{few:,} of {len(cells):,} rows have under {FEW_RUNS} runs. A rare bad run may then "
+        "be missing, which makes the 95% interval too narrow; raise --runs"
     )
     return [warning] if few else []
 

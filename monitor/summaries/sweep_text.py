@@ -26,9 +26,9 @@ from shared.errors import printable
 from shared.model.oracles import ROUND_ROBIN
 
 RANKING_METHOD = (
-    "Each number is a mean over the runs, unless its title says otherwise. Brackets hold its 95% "
-    'confidence interval, which allows for skew. "Significantly better" means a lower regret that '
-    "is unlikely to be chance (paired t-tests at 5%, Holm-corrected within each table)."
+    "All columns but the median are means over the runs. The true mean probably lies in the range "
+    'in brackets (95% confidence). "Significantly better" means better by more than luck would '
+    "explain. The manual's page on comparing policies describes both methods."
 )
 _VALUE_CHARS = 120
 
@@ -136,8 +136,8 @@ def _verdict_on_one(ranked: list[dict[str, Any]]) -> str:
     if len(ranked) == 1:
         return f"{best['policy']} had {ages}."
     if rivals := _close_rivals(ranked):
-        lead = f"came first, but not clearly ahead of {', '.join(rivals)}"
-        return f"{best['policy']} {lead}, with {ages}."
+        doubt = f"Its lead over {', '.join(rivals)} may be luck."
+        return f"{best['policy']} came first, with {ages}. {doubt}"
     return f"{best['policy']} did best, with {ages}."
 
 

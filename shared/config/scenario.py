@@ -55,8 +55,8 @@ class Scenario(TableWithMu):
     sources: Annotated[
         fields.Source,
         _common(
-            "The number of sources. If you leave it out but give source_mu, weights or several "
-            "links, their length sets it.",
+            "The number of sources. If you give a list with an entry for each source, such as "
+            "weights, you can leave this out.",
             "COUNT",
         ),
     ] = 3
@@ -271,8 +271,8 @@ class Scenario(TableWithMu):
     k7_silence: Annotated[
         Annotated[Silence, one_of(get_args(Silence))] | None,
         _measured(
-            "How to count a round of measurements for which the k7 file has no row: lost counts "
-            "it as a failure, and unknown leaves it out.",
+            "What a missing measurement in the k7 file means: 'lost' counts it as a failure, and "
+            "'unknown' ignores it.",
             "RULE",
             unset="lost, unless the file has a row with a delivery ratio of 0",
         ),
