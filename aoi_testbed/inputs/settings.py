@@ -47,11 +47,14 @@ def gather_settings(
     path = path or (user_path(named) if (named := os.environ.get("AOI_SCENARIO")) else None)
     settings: dict[str, Any] = {}
     axes: Axes = {}
-    for layer in (
+    in_file, variables, given = layers = (
         read_scenario_file(path, for_sweep) if path else {},
         _from_environment(for_sweep),
         checked_keywords(flags, for_sweep),
-    ):
+    )
+    if not for_sweep and "medium" not in in_file | variables | given:
+        variables.pop("channels", None)  # it is then meant for sweeps
+    for layer in layers:
         varied = read_axes(layer.pop("vary", {}))
         if both := [key for key in varied if fixes(layer, key)]:
             raise InputError(f"{printable(both[0])} is both fixed and varied; give one of them")

@@ -218,3 +218,8 @@ def test_a_link_that_was_never_tried_is_named():
     survey("short", 5)
     with pytest.raises(InputError, match=r"source 2 .* channel 3"):
         read(source_mu_run="short")
+
+
+def test_a_run_without_a_medium_ignores_the_sweeps_variable_for_channels(monkeypatch):
+    monkeypatch.setenv("AOI_CHANNELS", "3,7")
+    assert resolve_scenario(gather_settings(None, {"mu": "0.5,0.4"})).channels == 2
