@@ -15,9 +15,12 @@ def measured_rows(run: str) -> Rows:
     from monitor.analysis.results import load_run
 
     try:
-        rows = load_run(run).summary["measured_mu"]
+        summary = load_run(run).summary
     except TestbedError as error:
         raise _refusal(run, error) from None
+    if summary.get("gateway_outages"):
+        raise _refusal(run, "its gateway was silent for a time, which would pass for loss")
+    rows = summary["measured_mu"]
     for source, row in enumerate(rows, 1):
         if None in row:
             raise _refusal(

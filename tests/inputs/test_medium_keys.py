@@ -1,6 +1,7 @@
 """The keys that say who decides what gets through: capture, a medium, and a measured mu."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -223,3 +224,10 @@ def test_a_link_that_was_never_tried_is_named():
 def test_a_run_without_a_medium_ignores_the_sweeps_variable_for_channels(monkeypatch):
     monkeypatch.setenv("AOI_CHANNELS", "3,7")
     assert resolve_scenario(gather_settings(None, {"mu": "0.5,0.4"})).channels == 2
+
+
+def test_a_survey_with_a_gateway_outage_is_not_taken_for_mu(monkeypatch):
+    run = SimpleNamespace(summary={"measured_mu": [[0.5]], "gateway_outages": [[3, 9]]})
+    monkeypatch.setattr("monitor.analysis.results.load_run", lambda _: run)
+    with pytest.raises(InputError, match="gateway"):
+        resolve_scenario({"source_mu_run": "survey"})

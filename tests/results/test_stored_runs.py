@@ -142,7 +142,7 @@ def restore(fixture, kind, folder):
 
 @pytest.mark.parametrize(
     ("version", "kind", "load"),
-    [(1, "run", load_run), (1, "sweep", load_sweep), (2, "run", load_run)],
+    [(1, "run", load_run), (1, "sweep", load_sweep), (2, "run", load_run), (3, "run", load_run)],
 )
 def test_every_format_still_opens_whole(tmp_path, version, kind, load):
     then, now = restore(f"format-{version}/{kind}", kind, tmp_path), load(tmp_path).summary
