@@ -82,8 +82,8 @@ def lossy_link(lab):
 def test_a_run_finds_the_shares_that_nftables_drops_and_warns_of_a_killed_gateway(lab):
     base, field = lossy_link(lab)
     # The slots are short, but late feedback gives a busy computer half a second to answer.
-    slots, delay = 3000, 50
-    timing = ("--slots", slots, "--slot-ms", 10, "--feedback-delay", delay)
+    slots, delay = 1800, 25
+    timing = ("--slots", slots, "--slot-ms", 20, "--feedback-delay", delay)
     run = lab.spawn(
         *base, *COMMAND, *RUN, "--channels", 3, *timing, "--listen", BASE, "--out", lab.out
     )
@@ -94,14 +94,14 @@ def test_a_run_finds_the_shares_that_nftables_drops_and_warns_of_a_killed_gatewa
     for name, policy in policies.items():
         flags = ("--name", name, "--policy", policy)
         lab.spawn(*field, *AGENT, *link, *flags, AOI_PASSWORD=passwords[name])
-    lab.reach_slot(slots - 400)
+    lab.reach_slot(slots - 200)
     gateway.popen.kill()
     output = run.wait()
 
     summary, rows = lab.summary, load_run(lab.out).frame()
     ((first, last),) = summary["gateway_outages"]
     assert re.search(f"warning: the gateway was silent in slots {first} to {slots}", output)
-    assert last == slots and slots - 500 < first <= rows.slot[rows.success == 1].max() + 1
+    assert last == slots and slots - 250 < first <= rows.slot[rows.success == 1].max() + 1
     assert not rows.success[rows.slot > first + delay].any()
 
     # The gateway was last heard at `first`, with the frames of the next `delay` slots.
@@ -116,5 +116,5 @@ def test_a_run_finds_the_shares_that_nftables_drops_and_warns_of_a_killed_gatewa
         measured = summary["measured_mu"][source - 1][channel - 1]
         assert measured == pytest.approx(share, abs=4.5 * error + late)
 
-    learned = rows.channel[(rows.source == 1) & rows.slot.between(first - 1000, first)]
+    learned = rows.channel[(rows.source == 1) & rows.slot.between(first - 800, first)]
     assert (learned.dropna() == 2).mean() > 0.7
