@@ -25,6 +25,7 @@ _SECTIONS = {  # by the start of the name of the module that defines a name
     "Experiments": ("aoi_testbed.api",),
     "Results": ("monitor",),
     "Writing a policy": ("source_agent", "shared.kernel"),
+    "Writing a medium": ("aoi_testbed.medium",),
     "Formulas": ("shared.model.closed_forms",),
     "Errors": (),
     "The PettingZoo environment": ("aoi_testbed.environment",),
