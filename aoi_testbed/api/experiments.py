@@ -228,10 +228,7 @@ def sweep(
     jobs = _count("jobs", jobs, 1024)
     with _experiment(namer.classes, to_send=True):
         file = _path("scenario_file", scenario_file)
-        given = gather_settings(file, flags, for_sweep=True)
-        for medium in given.get("vary", {}).get("medium", [given.get("medium")]):
-            refuse_gateway(medium, "a sweep")
-        cells = plan_cells(given)
+        cells = plan_cells(gather_settings(file, flags, for_sweep=True))
         folder = _path("out", out) or default_folder(cells, "sweep")
         summary = run_sweep(cells, folder, jobs, scheduler, audit)
         if verbose:

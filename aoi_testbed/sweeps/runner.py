@@ -107,8 +107,6 @@ def run_sweep(
 ) -> dict[str, Any]:
     with needing("a sweep's summary"):
         import scipy.special  # noqa: F401 (if it is missing, fail before the first run)
-    if any(cell.shuffle and cell.scenario.medium for cell in cells):
-        raise InputError("shuffle cannot reorder the channels of a medium; leave it out")
     forget_compiled()
     code = _code(cells)
     check_folder(folder, run=False, sweep=holds_sweep(folder))

@@ -292,7 +292,7 @@ class NoPlay(Medium):
 @pytest.mark.parametrize(
     ("medium", "cause"),
     [
-        ("gateway", "cannot have the medium gateway"),
+        ("gateway", "cannot .*gateway"),
         ("absent.py:Lossy", "medium absent.py:Lossy: there is no file"),
         ("lossy.py:Other", "no class Other derived from Medium"),
         ("lossy.py:Lossy(los=1)", "loss"),
@@ -314,7 +314,7 @@ def test_other_misuses_are_refused():
         run(medium="lossy.py:Lossy", policy="lossy.py:Lossy")
     with pytest.raises(InputError, match="shuffle"):
         sweep(medium=Coin, shuffle=True)
-    with pytest.raises(InputError, match="cannot have the medium gateway"):
+    with pytest.raises(InputError, match=r"cannot .*gateway"):
         sweep(vary="medium=lossy.py:Lossy,gateway")
 
 
