@@ -108,7 +108,7 @@ def faults(
         ),
     ] = None,
 ) -> int:
-    """Apply a scenario's faults to a run under Docker Compose.
+    """Kill, pause or disconnect sources of a Docker Compose run, as its scenario says.
 
     A scenario can kill, pause or cut off a source at a given slot. Under Compose, this command does
     that to the containers. Run it in a second terminal, beside 'docker compose up'.

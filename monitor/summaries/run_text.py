@@ -213,7 +213,7 @@ def _wasted_text(summary: dict[str, Any]) -> str:
     if wasted["outside_best"] is not None and sources < len(summary["mu"]):
         best = "channel" if sources == 1 else f"{sources} channels"
         parts.append(f"{wasted['outside_best']:,} others were outside the best {best}")
-    return ", ".join(parts) + f"; {sum(missed_by_fault(summary)):,} slots were missed"
+    return ", ".join(parts) + f"; {sum(missed_by_fault(summary)):,} were missed, over all sources"
 
 
 def clock_text(metrics: dict[str, Any]) -> str:

@@ -170,7 +170,7 @@ def _delay_warnings(summary: dict[str, Any], counter: RunCounter) -> Iterator[st
     served = "all" if advice.serves_all else f"{1 - _TOLERATED_SHARE:.0%}"
     yield (
         f"answers came late: use longer slots, or set feedback_delay = {advice.delay} "
-        f"(--feedback-delay {advice.delay}). With that delay, {served} would have been in time"
+        f"(--feedback-delay {advice.delay}). Then {served} of the answers would be in time"
     ) + (
         f". No delay helps with the {advice.unanswered} slots that were never answered, which "
         "happens when a message to the source is lost or overtaken by the next"

@@ -26,7 +26,7 @@ from shared.errors import printable
 from shared.model.oracles import ROUND_ROBIN
 
 RANKING_METHOD = (
-    "All columns but the median are means over the runs. The true mean probably lies in the range "
+    "The numbers are averages over the runs. The true average probably lies in the range "
     'in brackets (95% confidence). "Significantly better" means better by more than luck would '
     "explain. The manual's page on comparing policies describes both methods."
 )

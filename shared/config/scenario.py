@@ -179,8 +179,8 @@ class Scenario(TableWithMu):
         Field(ge=1, le=limits.MAX_CHANNELS),
         WHOLE,
         Setting(
-            "The number of channels of a medium whose mu you do not know. The run then has no "
-            "oracle and no regret.",
+            "The number of channels of a medium whose mu you do not know. The run then has "
+            "nothing to be compared with, so it reports no regret.",
             "COUNT",
             unset="the length of mu",
         ),

@@ -205,7 +205,7 @@ def test_one_straggler_does_not_set_the_delay_named(new_world):
         return [0.3 if is_about(payload, "attempt", 50) else 0.012]
 
     named, summary = delay_named(new_world(network, slots=200, slot_ms=10))
-    assert named == 2 and "99% of them" in summary["warnings"][-1]
+    assert named == 2 and "99%" in summary["warnings"][-1]
 
 
 def test_the_delay_named_allows_for_outcomes_that_went_out_late(new_world):

@@ -79,7 +79,7 @@ def test_a_crowds_summary_fits_a_screen_and_leads_with_the_worst(crowd):
     assert shown["weights"] == "1 to 50, median 1"
     assert re.findall(r"\d+", shown["wasted"]) == ["0", "0"]
     assert shown["idle"].startswith("99.5% ")
-    assert re.match(r"[\d,]+ against max-weight; ", shown["regret"])
+    assert re.match(r"[\d,]+ against max-weight .+round-robin", shown["regret"])
     assert "best-rotation" not in shown["regret"]
     titles, *rows = source_table(crowd.summary)
     ages = {row[0]: row[titles.index("mean age")] for row in rows}
@@ -92,7 +92,7 @@ def test_a_link_per_source_has_one_oracle_and_no_best_channels(links):
     shown = dict(facts(links.summary))
     assert shown["mu"].startswith("per source, 0 to 1, median 0.375 ")
     assert (shown["weights"], shown["hidden"]) == ("3 1", "collisions")
-    assert shown["total age"].startswith("7.750, ")  # 3 × (1 + 1 + 2 + 3) / 4 + (1 + 2 + 3 + 4) / 4
+    assert shown["total age"].startswith("7.750 ")  # 3 × (1 + 1 + 2 + 3) / 4 + (1 + 2 + 3 + 4) / 4
     assert re.fullmatch(r"-?\d+ against max-weight", shown["regret"])
     assert "best" not in shown["wasted"]
     run = links.state["run"]
