@@ -20,9 +20,8 @@ class Medium(abc.ABC):
     >>> class OnlyTheFirst(aoi_testbed.Medium):
     ...     def play(self, slot, choices):
     ...         return [1] if choices[0] else []
-    >>> run = aoi_testbed.run(
-    ...     medium=OnlyTheFirst, channels=3, slots=100, in_process=True, report=False
-    ... )
+    >>> small = {"slots": 100, "in_process": True, "report": False}
+    >>> run = aoi_testbed.run(medium=OnlyTheFirst, channels=3, **small)
     >>> run.summary["complete"]
     True
     """
