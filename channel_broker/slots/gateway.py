@@ -4,6 +4,7 @@ Invariants:
 - An attempt succeeds only if its frame is reported before the slot closes. Either may come first.
 - Every other report is counted once, by its kind, and changes nothing.
 - An outage begins with the slot in which the gateway was last heard, not when it is noticed.
+- A new token means a restart, which is an outage since the old token was last heard.
 """
 
 import logging
@@ -37,9 +38,11 @@ class Gateway:
         self._heard_at = -math.inf
         self._heard_in_slot = 1
         self._is_gone = False
+        self._token: str | None = None
+        self._token_in_slot = 1  # a `heard` has no token, so it may be a restarted gateway's
 
     def _entry(self) -> Entry:
-        return ("gateway", self._heard_in_slot, self._is_gone)
+        return ("gateway", self._heard_in_slot, self._is_gone, self._token, self._token_in_slot)
 
     def _snapshot(self) -> Iterator[Entry]:
         yield self._entry()
@@ -47,8 +50,11 @@ class Gateway:
             if slot > self._slots.closed:
                 yield from (("frame", slot, source) for source in sources)
 
-    def _restore(self, heard_in_slot: int, is_gone: bool) -> None:
+    def _restore(
+        self, heard_in_slot: int, is_gone: bool, token: str | None, token_in_slot: int
+    ) -> None:
         self._heard_in_slot, self._is_gone = heard_in_slot, is_gone
+        self._token, self._token_in_slot = token, token_in_slot
 
     def _hold(self, slot: int, source: int) -> None:
         self._reported.setdefault(slot, set()).add(source)
@@ -63,14 +69,25 @@ class Gateway:
 
     def take(self, report: Report, now: float) -> None:
         self._heard_at, slot = now, self._slots.closed + 1
+        before = self._entry()
+        if report.type == "listening" and report.token:
+            self._take_token(report.token, slot, now)
         if self._is_gone:
             log.info("the gateway is back at slot %d", slot)
             self._slots.record_event("gateway-back", now)
-        if self._is_gone or slot != self._heard_in_slot:
-            self._heard_in_slot, self._is_gone = slot, False
+            self._token_in_slot = slot  # the slots before this are in the record already
+        self._heard_in_slot, self._is_gone = slot, False
+        if self._entry() != before:
             self._log_change(self._entry())
         if report.type == "heard" and (kind := self._take_frame(report)):
             self._count(kind)
+
+    def _take_token(self, token: str, slot: int, now: float) -> None:
+        if self._token not in (None, token) and self._slots.has_started and not self._is_gone:
+            self._is_gone = True
+            self._slots.record_event("gateway-gone", now, slot=self._token_in_slot)
+            log.warning("the gateway has restarted since slot %d", self._token_in_slot)
+        self._token, self._token_in_slot = token, slot
 
     def _take_frame(self, frame: Heard) -> UnusedReport | None:
         slots = self._slots

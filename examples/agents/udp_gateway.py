@@ -42,19 +42,20 @@ def serve(radio: UdpReceiver, client: mqtt.Client, topic: str) -> None:
     def send(kind: str, **fields: Any) -> None:
         client.publish(topic, json.dumps({"v": 1, "type": kind, **fields}, separators=(",", ":")))
 
+    token = secrets.token_hex(4)  # new at each start, so that the run notices a restart
     listening_at = 0.0
     while True:
         if not client.socket():
             with contextlib.suppress(OSError):
                 client.reconnect()
         client.loop(0)
-        for frame in radio.receive(0.1):
-            if found := FRAME.fullmatch(frame):  # anything else is not one of our devices'
-                send("heard", run=found[1].decode(), slot=int(found[2]), name=found[3].decode())
         # In the loop that reads the radio, so that a stuck radio is noticed.
         if client.is_connected() and time.monotonic() > listening_at:
             listening_at = time.monotonic() + 1
-            send("listening")
+            send("listening", token=token)
+        for frame in radio.receive(0.1):
+            if found := FRAME.fullmatch(frame):  # anything else is not one of our devices'
+                send("heard", run=found[1].decode(), slot=int(found[2]), name=found[3].decode())
 
 
 def on_connect(client: mqtt.Client, _data: Any, _flags: Any, code: Any, _extra: Any) -> None:

@@ -23,6 +23,7 @@ from monitor.summaries import run_text
 from monitor.summaries.run_summary import RunSummary, read_summary
 from monitor.summaries.run_text import NEGATIVE_REGRET, describe_event, number
 from monitor.summaries.run_warnings import missed_by_fault
+from shared.config.scenario import Scenario
 from shared.errors import InputError, printable
 
 _COLLISION_POINTS = 500
@@ -30,6 +31,9 @@ _USUAL_STRETCH = 100
 _USUAL_TURNS = 5  # with many sources, each waits about M/N slots for its turn
 _MOST_EVENTS = 20
 _MOST_POLICIES = 4
+_MU_KEYS = {"mu", "source_mu", "mu_changes", "bursts"}
+_INSTANCE_KEYS = _MU_KEYS | {"sources", "channels", "slots", "weights", "hide", "feedback_delay"}
+_INSTANCE_KEYS |= {"medium", "collision", "power_db", "capture_db"}
 
 
 class PlottedRun(RunSummary):
@@ -201,6 +205,20 @@ def _comparison_chart(runs: dict[str, RunMetrics]) -> Chart:
     return run_figures.regret_lines(curves, f"Cumulative regret {against}.", against)
 
 
+def _about_differences(scenarios: Sequence[Scenario]) -> str | None:
+    first, *others = (
+        each.model_dump(mode="json", include=_INSTANCE_KEYS) | {"channels": each.channels}
+        for each in scenarios
+    )
+    keys = {key for key in _INSTANCE_KEYS for other in others if other.get(key) != first.get(key)}
+    if not keys:
+        return None
+    differ = f"These runs differ in {', '.join(sorted(keys))}"
+    if scenarios[0].medium and keys <= _MU_KEYS:
+        return f"{differ}. With a medium, that changes the oracle and the regret, but not the link."
+    return f"{differ}, so their ages and regrets differ too."
+
+
 def report_comparison(folders: Sequence[Path], options: Options) -> Path:
     if options.policies or options.stretch:
         raise InputError("a comparison takes neither policies (for a sweep) nor stretch (one run)")
@@ -216,21 +234,8 @@ def report_comparison(folders: Sequence[Path], options: Options) -> Path:
         by_label[label] = run.metrics
         if not summary["complete"]:
             page.note(f"{label}: {run_text.headline(summary)}")
-    instance = {"sources", "mu", "source_mu", "slots", "mu_changes", "bursts", "collision"}
-    instance |= {
-        "weights",
-        "hide",
-        "feedback_delay",
-        "medium",
-        "channels",
-        "power_db",
-        "capture_db",
-    }
-    if len({run.scenario.model_dump_json(include=instance) for run in runs}) > 1:
-        page.note(
-            "These runs differ in their sources, channels, length or what the sources are told, "
-            "so their ages and regrets differ too."
-        )
+    if note := _about_differences([run.scenario for run in runs]):
+        page.note(note)
     page.table(run_text.as_table(rows))
     make: Callable[[], Chart] = partial(_comparison_chart, by_label)
     if all(summary["oracle"] for summary in summaries):

@@ -105,6 +105,7 @@ class Listening(_UpMessage):
     """From the gateway, about once a second: its radio is receiving."""
 
     type: Literal["listening"] = "listening"
+    token: Tag | None = Field(None, description="Drawn anew each time the gateway starts.")
 
 
 class Heard(_UpMessage):

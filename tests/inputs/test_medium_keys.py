@@ -217,7 +217,7 @@ def test_a_survey_gives_a_later_run_its_source_mu(folder, monkeypatch):
 
 def test_a_link_that_was_never_tried_is_named():
     survey("short", 5)
-    with pytest.raises(InputError, match=r"source 2 .* channel 3"):
+    with pytest.raises(InputError, match=r"source 2 .* channel 3.* 600 slots"):
         read(source_mu_run="short")
 
 

@@ -7,9 +7,13 @@ import jsonschema
 import pytest
 
 from aoi_testbed.devices.bridge import Bridge
+from aoi_testbed.inputs.measured_mu import measured_rows
 from aoi_testbed.launch.role_process import source_orders
 from monitor import load_run
+from monitor.report.run_report import _about_differences
 from monitor.summaries.run_text import describe, describe_event
+from shared.config.scenario import build_scenario
+from shared.errors import InputError
 from shared.protocol.messages import UP
 from shared.protocol.node import Node
 from source_agent.agent import SourceAgent
@@ -26,9 +30,10 @@ def heard(name, slot, run=RUN):
 class Receiver(Node):
     """A gateway that takes each attempt for its frame. Only channel 1 works."""
 
-    def __init__(self):
+    def __init__(self, token=None):
         super().__init__(TOPICS.up("#"))
         self.frames = set()
+        self.listening = LISTENING | ({"token": token} if token else {})
 
     def report(self, message):
         self.outbox.append((TOPICS.up("gateway"), json.dumps(message).encode()))
@@ -41,7 +46,7 @@ class Receiver(Node):
             self.report(heard(*frame))
 
     def tick(self, now):
-        self.report(LISTENING)
+        self.report(self.listening)
         self.wake_at = now + 1
 
 
@@ -157,6 +162,65 @@ def test_an_outage_is_warned_of_with_every_slot_that_it_cost(radio, delay):
     assert f"20 to {60 + delay}" in warning and load_run(world.folder).summary == summary
     events = [describe_event(each) for each in world.monitor.recorder.run_summary.events]
     assert ["gateway" in text for text in events[-3:]] == [False, True, True]
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "a-report", "a-broker-restart"])
+def test_a_quick_restart_is_an_outage_since_the_old_token_was_heard(radio, meanwhile):
+    world = radio(has_gateway=False, slots=60, channels=1)
+    old = world.add(Receiver("old"))
+    run_into(world, 20)
+    world.publish("gateway", old.listening)
+    world.frozen.add(old)
+    run_into(world, 30)
+    if meanwhile == "a-report":
+        world.publish("gateway", heard("device-1", 30))
+    elif meanwhile == "a-broker-restart":
+        world.kill_broker()
+    world.add(Receiver("new"))
+    summary = world.finish()
+    ((first, last),) = summary["gateway_outages"]
+    assert first == 20 and max(lost_slots(world)) <= last < 45
+    assert any(f"20 to {last}" in warning for warning in summary["warnings"])
+
+
+def test_a_restart_before_the_first_slot_is_no_outage(radio):
+    world = radio(has_gateway=False)
+    world.publish("gateway", LISTENING | {"token": "old"})
+    world.add(Receiver("new"))
+    assert world.finish()["gateway_outages"] == []
+
+
+@pytest.mark.parametrize(("slots", "is_refused"), [(98, True), (101, False)])
+def test_a_survey_is_refused_if_over_one_report_in_100_was_late(radio, caplog, slots, is_refused):
+    world = radio(policy="survey", sources=1, channels=1, slots=slots)
+    world.gateway.frames.add(("device-1", 5))
+    run_into(world, 10)
+    world.publish("gateway", heard("device-1", 5))
+    world.finish()
+    if is_refused:
+        with pytest.raises(InputError, match=r"1 of .* 98 reports .* slot_ms"):
+            measured_rows(str(world.folder))
+    else:
+        assert measured_rows(str(world.folder)) == ((100 / 101,),)
+        assert "source_mu_run" not in caplog.text
+
+
+def test_a_short_survey_is_warned_of(radio, caplog):
+    world = radio(policy="survey")
+    world.finish()
+    assert measured_rows(str(world.folder)) == ((1, 0, 0),) * 3
+    assert all(fact in caplog.text for fact in ("only 4 attempts", "0.25", "900 slots"))
+
+
+def test_a_comparison_names_the_settings_that_differ():
+    link = {"medium": "gateway", "slot_ms": 100}
+    without, given, longer = (
+        build_scenario(link | keys)
+        for keys in ({"channels": 2}, {"mu": [1, 0.5]}, {"channels": 2, "slots": 7})
+    )
+    assert _about_differences([given, given]) is None
+    assert "differ in mu. " in _about_differences([without, given])
+    assert "differ in mu, slots, so" in _about_differences([without, given, longer])
 
 
 def test_an_outage_in_the_last_slots_is_noticed(radio):
