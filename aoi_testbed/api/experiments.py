@@ -16,7 +16,7 @@ from aoi_testbed.inputs.folders import folder_for_run
 from aoi_testbed.inputs.known_keys import declarations
 from aoi_testbed.inputs.settings import asks_for_virtual_time, gather_settings, resolve_scenario
 from aoi_testbed.launch.host_limits import host_trouble
-from aoi_testbed.medium.lookup import refuse_gateway
+from aoi_testbed.medium.lookup import refuse_gateway, users_medium
 from monitor import Run, Sweep
 from monitor.summaries.run_text import describe, headline
 from monitor.summaries.sweep_text import describe_sweep
@@ -175,6 +175,10 @@ def run(
         web_port = claim_port(LOOPBACK, dashboard_port) if dashboard and not in_process else None
         if in_process:
             check_in_process(scenario)
+            if medium := users_medium(scenario):
+                from aoi_testbed.api.pickling import prepare_copies
+
+                prepare_copies(medium)
             interrupted = run_in_process(scenario, folder)
         elif broker:
             endpoint = parse_endpoint(broker, username, password, _path("ca_file", ca_file))

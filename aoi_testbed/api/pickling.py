@@ -7,6 +7,7 @@ import functools
 import hashlib
 import io
 import linecache
+import logging
 import marshal
 import sys
 import threading
@@ -17,9 +18,20 @@ from typing import Any
 
 import cloudpickle
 
+from aoi_testbed.medium.lookup import load_medium_class
 from aoi_testbed.sweeps.digest import imports_digest
+from shared.config.policy_spec import PolicySpec
 from shared.errors import InputError, printable
-from source_agent.user_policies import PickledPolicy, file_label, is_installed, users_modules
+from source_agent.user_policies import (
+    GIVEN,
+    PickledPolicy,
+    current_policies,
+    file_label,
+    is_installed,
+    users_modules,
+)
+
+log = logging.getLogger(__name__)
 
 _REGISTRY = threading.Lock()  # cloudpickle has one for all threads
 
@@ -115,4 +127,27 @@ def pickle_policy(kind: type) -> PickledPolicy:
         texts={file: linecache.getlines(file) for file in digester.files},
         labels={file: file_label(file) for file in digester.files},
         path=path,
+    )
+
+
+def prepare_copies(medium: str) -> None:
+    """Lets each run in this process play its own copy of the medium, or warns that it cannot."""
+    registry, name = current_policies(), PolicySpec.read(medium).name
+    kind = load_medium_class(medium)
+    if name in registry.copiers or name in registry.pickled:
+        return
+    cause = "it is part of an installed package"  # which is pickled by name
+    if name.startswith(GIVEN):
+        try:
+            registry.pickled[name] = pickle_policy(kind)
+            if registry.unpickle(name, "medium") is not kind:
+                return
+        except InputError as error:
+            cause = str(error)
+        registry.pickled.pop(name, None)
+    log.warning(
+        "warning: the medium %s cannot be copied, so what a run leaves in its class or module "
+        "reaches the next run: %s",
+        kind.__name__,
+        cause,
     )

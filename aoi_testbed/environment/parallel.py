@@ -92,6 +92,10 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
         weakref.finalize(self, self._registry.close)
         with self._registry.in_use():
             self.scenario = with_medium_checked(scenario)
+            if scenario.medium:
+                from aoi_testbed.api.pickling import prepare_copies
+
+                prepare_copies(scenario.medium)
         self.metadata = {"name": "aoi_testbed_v0", "render_modes": []}
         self.render_mode = None
         self.possible_agents = [f"source_{m + 1}" for m in range(scenario.sources)]

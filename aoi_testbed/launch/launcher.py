@@ -23,7 +23,7 @@ from aoi_testbed.launch.server.access import CHANNEL_BROKER, LAUNCHER, MONITOR
 from aoi_testbed.medium.lookup import users_medium
 from shared.config.policy_spec import is_custom_policy
 from shared.config.scenario import Fault, Scenario
-from shared.errors import TestbedError
+from shared.errors import TestbedError, printable
 from shared.mqtt.endpoint import Endpoint
 from shared.mqtt.node_runner import NodeRunner
 from shared.protocol.topics import Topics
@@ -163,10 +163,17 @@ class Launcher:
         self._broker_deaths[slot] += 1
         if self._broker_deaths[slot] > _RESTARTS_AT_ONE_SLOT or not self._log_file.exists():
             return False
-        log.warning("the channel broker was killed; starting it again")
+        log.warning("the channel broker was killed%s; starting it again", self._likely_cause())
         self._broker.kill()
         self._broker.start()
         return True
+
+    def _likely_cause(self) -> str:
+        """Of the channel broker's death. A user's medium runs in its process."""
+        medium = users_medium(self._plan.scenario)
+        if not medium or self._stop_reason or self._injector.server_trouble:
+            return ""
+        return f", most likely because the medium {printable(medium, 200)} crashed"
 
     async def _watch(self) -> None:
         loop = asyncio.get_running_loop()
@@ -202,7 +209,7 @@ class Launcher:
             reason = f"the channel broker was killed by {signal.Signals(-status).name}"
         else:
             reason = self._stop_reason or "the channel broker has ended"
-        self._monitor.ask_to_stop(reason)
+        self._monitor.ask_to_stop(reason + self._likely_cause())
         await _until_ended([self._monitor], _MONITOR_EXIT_S)
 
     def _apply(self, fault: Fault) -> None:

@@ -12,7 +12,7 @@ from aoi_testbed.medium.hang_guard import HangGuard, Hung
 from aoi_testbed.medium.interface import Medium
 from aoi_testbed.medium.lookup import checked_medium, load_medium_class, users_medium
 from shared.config.scenario import Scenario
-from shared.errors import MediumError, printable
+from shared.errors import MediumError, TestbedError, printable
 from shared.model.seeds import stream
 from source_agent.checked_policy import deepest_line, describe_error, files_of
 from source_agent.policy_lookup import fresh_copy
@@ -110,7 +110,11 @@ class CheckedMedium:
             line = deepest_line(hung.stack, files_of(self._kind, Medium))
             key = "join_timeout_s" if word == "before slot" else self._limiting_key()
             cause = f"did not return within {limit_s:g} s{line}; if it is only slow, raise {key}"
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise
+        except TestbedError as error:  # its text is written for the user
+            cause = f"stopped: {printable(error, 300)}"
+        except BaseException as error:
             cause = f"raised {describe_error(error, files_of(self._kind, Medium))}"
         failure = self._error(f"{word} {when}", cause)
         failure.waited_s = time.monotonic() - began

@@ -91,10 +91,7 @@ def play(
             figures["caveats"] = [] if is_repeatable(scenario) else ["unseeded"]
         is_medium_unchecked = run == 0 and scenario.medium and not figures["caveats"]
         if is_medium_unchecked and not is_medium_repeatable(scenario):
-            notify(
-                f"warning: the medium {scenario.medium} played one seed in two ways, so these "
-                "results cannot be repeated; draw from self.rng alone"
-            )
+            figures["medium_unseeded"] = True
     except TestbedError as error:
         raise type(error)(f"seed {scenario.seed}: {error}") from None
     as_given = np.argsort(cell.channel_order(scenario.seed))

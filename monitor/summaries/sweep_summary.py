@@ -9,7 +9,7 @@ import numpy as np
 
 from monitor.metrics.per_source import swept_metrics
 from monitor.storage.sweep_store import SWEEP_FORMAT, Cell, SweepStore
-from monitor.summaries.run_text import channel_model, estimated, number
+from monitor.summaries.run_text import channel_model, estimated, medium_text, number
 from monitor.summaries.run_warnings import (
     BEYOND_ANY_DELAY,
     CAVEATS,
@@ -190,6 +190,11 @@ def summarise_sweep(store: SweepStore) -> dict[str, Any]:
         for index in indices:
             entry, by_seed, starving = _summarise_cell(store, index)
             warnings += _cell_warnings(entry, store.passed_audit(index), by_seed, starving)
+            if entry["medium"] and next(store.runs(index)).get("medium_unseeded"):
+                warnings.append(  # only a cell's first run is checked
+                    f"the medium {medium_text(entry)} played one seed in two ways, so these "
+                    "results cannot be repeated; draw from self.rng alone"
+                )
             entries[index] = entry
             if not entry["caveats"]:
                 ranked[index] = by_seed

@@ -3,7 +3,6 @@
 import copy
 import gc
 import json
-import logging
 import pickle
 import re
 import signal
@@ -55,6 +54,12 @@ class Lossy(Medium):
         while self.how == "spin": pass
         if self.how == "exit":
             raise SystemExit(3)
+        if self.how == "base":
+            raise GeneratorExit
+        if self.how == "interrupt":
+            raise KeyboardInterrupt
+        if self.how == "crash":
+            os._exit(3)
         if self.how == "kill":
             os.kill(os.getpid(), signal.SIGKILL)
         return {
@@ -128,11 +133,10 @@ def test_one_seed_gives_one_trace_in_every_way():
 
 
 def test_the_medium_alone_decides_and_is_told_the_choices():
-    told = []
-
     class Everyone(Medium):
         def play(self, slot, choices):
-            told.append(choices)
+            with Path("told").open("a") as file:
+                print(choices, file=file)
             return [m for m in (1, 2) if choices[m - 1]]
 
     env = environment.parallel_env(medium=Everyone, **WORLD)
@@ -143,7 +147,7 @@ def test_the_medium_alone_decides_and_is_told_the_choices():
     ):
         seen = env.step(dict(zip(env.agents, actions, strict=True)))[0].values()
         assert [environment.Observation.read(each)[-2:] for each in seen] == expected
-    assert told == [[1, 1, 1], [None, 1, 2]]
+    assert Path("told").read_text().splitlines() == ["[1, 1, 1]", "[None, 1, 2]"]
 
 
 def test_a_class_goes_to_workers_and_into_copies_of_an_environment():
@@ -155,10 +159,37 @@ def test_a_class_goes_to_workers_and_into_copies_of_an_environment():
         assert environment.play(each, POLICY, seed=5)["trace_sha256"] == expected
 
 
+def test_each_run_and_episode_plays_a_fresh_copy_of_a_class(caplog):
+    class Tiring(Medium):
+        seen = []  # noqa: RUF012
+
+        def play(self, slot, choices):
+            self.seen.append(slot)
+            return [m for m, n in enumerate(choices, 1) if n and len(self.seen) <= 40]
+
+    env = environment.parallel_env(medium=Tiring, **WORLD)
+    results = [run(medium=Tiring).summary for _ in "12"]
+    results += [environment.play(env, POLICY, seed=5) for _ in "12"]
+    assert len({each["trace_sha256"] for each in results}) == 1
+    assert not Tiring.seen and "cannot be copied" not in caplog.text
+
+
+def test_a_class_that_cannot_be_copied_plays_with_a_warning(caplog):
+    class Locked(Coin):
+        lock = threading.Lock()
+
+    assert run(medium=Locked).summary["complete"]
+    assert "Locked cannot be copied" in caplog.text
+    caplog.clear()
+    assert environment.play(environment.parallel_env(medium=Locked, **WORLD), POLICY)["total_aoi"]
+    assert "Locked cannot be copied" in caplog.text
+
+
 def test_a_sweep_varies_the_medium():
     swept = sweep(vary={"medium": ["Coin(loss=0)", aoi_testbed.with_parameters(Coin, loss=1)]})
     good, dead = (cell["total_aoi"]["mean"] for cell in swept.summary["cells"])
     assert good < dead == 3 * (1 + 40) / 2
+    assert "two ways" not in json.dumps(swept.summary)
 
 
 def test_an_edited_medium_is_not_mixed_into_a_sweep():
@@ -171,17 +202,17 @@ def test_an_edited_medium_is_not_mixed_into_a_sweep():
         sweep(medium="lossy.py:Lossy", out="out")
 
 
-def test_a_medium_that_ignores_the_seed_is_named_and_the_policy_is_not(caplog):
+def test_a_medium_that_ignores_the_seed_is_named_and_the_policy_is_not():
     class Unseeded(Medium):
         def play(self, slot, choices):
             import secrets
 
             return [m for m, n in enumerate(choices, 1) if n and secrets.randbits(1)]
 
-    with caplog.at_level(logging.INFO):
-        swept = sweep(medium=Unseeded, policies=["source_agent.policies.paper:Dlf"], channels=3)
-    assert "class:Unseeded played one seed in two ways" in caplog.text
-    assert "self.rng" not in json.dumps(swept.summary)
+    swept = sweep(medium=Unseeded, policies=["source_agent.policies.paper:Dlf"], channels=3)
+    for summary in (swept.summary, json.loads((swept.folder / "sweep.json").read_text())):
+        (warning,) = (each for each in summary["warnings"] if "self.rng" in each)
+        assert "medium class:Unseeded" in warning and not summary["cells"][0]["caveats"]
 
 
 @pytest.mark.parametrize(
@@ -189,6 +220,7 @@ def test_a_medium_that_ignores_the_seed_is_named_and_the_policy_is_not(caplog):
     [
         ("raise", "raised KeyError"),
         ("exit", "raised SystemExit"),
+        ("base", "raised GeneratorExit"),
         ("generator", "raised ZeroDivisionError"),
         ("nothing", "returned None"),
         ("text", "returned '12'"),
@@ -209,6 +241,27 @@ def test_a_failure_stops_the_run_with_its_slot_and_line(how, cause):
     assert stored_slots(Path("out")) == 29
     assert_played_in_order_and_closed()
     assert signal.getsignal(signal.SIGURG) == handler
+
+
+def test_an_interrupt_in_a_medium_is_no_failure_of_it():
+    with pytest.raises(KeyboardInterrupt):
+        run(medium="lossy.py:Lossy(failing=30,how=interrupt)")
+    assert_played_in_order_and_closed()
+
+
+def test_our_own_error_from_a_medium_is_shown_as_its_text():
+    class Lacking(Coin):
+        def setup(self):
+            raise aoi_testbed.TestbedError("no compiler")
+
+    with pytest.raises(aoi_testbed.TestbedError, match=r"Lacking stopped: no compiler$"):
+        environment.parallel_env(medium=Lacking, **WORLD).reset()
+
+
+@pytest.mark.slow
+def test_a_medium_that_ends_its_process_is_named():
+    with pytest.raises(aoi_testbed.IncompleteRun, match=r"channel broker .*medium lossy\.py:Lossy"):
+        run(medium="lossy.py:Lossy(failing=30,how=crash)", in_process=False)
 
 
 def test_a_failure_stops_a_sweep_and_an_episode():
