@@ -179,6 +179,12 @@ def test_a_power_of_numpys_int_keeps_its_last_bit(tmp_path):
         )
 
 
+def test_a_check_that_fails_after_a_comprehension_is_not_ignored(tmp_path):
+    line = "return 1 + sum(2**62 for n in range(slot) if n) % 3"
+    (tmp_path / "mine.py").write_text(TEMPLATE.format(line))
+    assert "played again" in notices_of(scenario_of(f"{tmp_path}/mine.py:Mine", slots=20))
+
+
 def test_the_manuals_first_example_is_compiled():
     assert not notices_of(scenario_of(f"{ROOT}/examples/my_policy.py:EpsilonGreedy"))
 

@@ -9,6 +9,7 @@ import ctypes
 import functools
 import threading
 from collections.abc import Iterator
+from types import CodeType
 from typing import Any, NoReturn
 
 import llvmlite.binding
@@ -232,7 +233,20 @@ OPTIONS = {
     "pipeline_class": _InlinedCompiler,
 }
 function = numba.njit(**OPTIONS)
-policy_function = numba.njit(**OPTIONS | {"pipeline_class": _StrictCompiler})
+
+
+def _without_handlers(code: CodeType) -> CodeType:
+    """From Python 3.12, a comprehension has an exception handler that only tidies up.
+
+    numba may take it for a `try` that never ends, and would then ignore every failed check.
+    """
+    constants = (_without_handlers(c) if isinstance(c, CodeType) else c for c in code.co_consts)
+    return code.replace(co_exceptiontable=b"", co_consts=tuple(constants))
+
+
+def policy_function(plain: Any) -> Any:
+    plain.__code__ = _without_handlers(plain.__code__)  # a translated policy has no `try`
+    return numba.njit(**OPTIONS | {"pipeline_class": _StrictCompiler})(plain)
 
 
 def _type_of(kind: FieldType) -> Any:
