@@ -94,6 +94,7 @@ class LinkEmulator:
             if impairment.covers(source, way)
         }
         self._in_flight: list[tuple[float, int, Callable[..., None], str, Any]] = []
+        self.wake_at = math.inf  # when the next message arrives
         self._order = itertools.count()
 
     def _snapshot(self) -> list[Entry]:
@@ -133,10 +134,7 @@ class LinkEmulator:
             elif len(self._in_flight) < _MOST_IN_FLIGHT:
                 entry = (now + delay, next(self._order), deliver, name, message)
                 heapq.heappush(self._in_flight, entry)
-
-    @property
-    def wake_at(self) -> float:
-        return self._in_flight[0][0] if self._in_flight else math.inf
+                self.wake_at = self._in_flight[0][0]
 
     @property
     def is_busy(self) -> bool:
@@ -145,4 +143,5 @@ class LinkEmulator:
     def tick(self, now: float) -> None:
         while self.wake_at <= now:
             *_, deliver, name, message = heapq.heappop(self._in_flight)
+            self.wake_at = self._in_flight[0][0] if self._in_flight else math.inf
             deliver(name, message, now)

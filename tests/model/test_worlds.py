@@ -51,7 +51,7 @@ def test_max_weight_plays_the_best_matching_in_every_slot(shape, kind, weighted)
         ages += 1
         ages[senders[draw[used] < mu[senders, used]]] = 1
     compiled = replayed(scenario, run=run_kernel)
-    assert all((vars(compiled)[key] == table).all() for key, table in vars(played).items())
+    assert all((ours == theirs).all() for ours, theirs in zip(compiled, played, strict=True))
 
 
 def test_max_weight_is_oldest_first_in_the_papers_world():
